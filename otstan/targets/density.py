@@ -1,0 +1,132 @@
+"""The interface between a posterior and the mathematics, and its autograd function."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.errors import BudgetExhausted
+from otstan.targets.layout import Layout
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The draws of one MCMC run, after warm-up."""
+
+    points: NDArray[np.float64]
+    """(chains, draws, dim), on the unconstrained scale."""
+    divergences: int
+    evaluations: int
+    """Gradient calls, warm-up included."""
+    seconds: float
+    """Wall time of sampling, compilation excluded."""
+    sampler: str
+    """A phrase for reports, such as "CmdStan's NUTS"."""
+
+
+class Density(ABC):
+    """An unnormalised log density on R^dim, which counts its evaluations.
+
+    Calling it on an (n, dim) float64 tensor gives (n,) log densities that torch can
+    differentiate once. A point where the density fails has value -inf and gradient zero.
+    """
+
+    dim: int
+    layout: Layout
+    evaluations: int = 0
+    limit: float = math.inf
+    """A batch that would take `evaluations` past this raises `BudgetExhausted`."""
+
+    @abstractmethod
+    def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        """Log densities, and gradients if asked for, on the device of `points`.
+
+        Failed points may hold NaN or an infinity, in either result.
+        """
+
+    @abstractmethod
+    def outputs(self, points: Tensor, seed: int) -> NDArray[np.float64]:
+        """The (n, columns) constrained values of `layout`. What cannot be computed is NaN."""
+
+    @abstractmethod
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        """(n, dim) points from a value of every parameter, each with or without a draws axis."""
+
+    def initial_point(self, values: Mapping[str, Any], seed: int) -> Tensor:
+        """One (dim,) point from values of some parameters. The rest are drawn as Stan does."""
+        return self.unconstrain(values)[0]
+
+    def log_constant(self, points: Tensor) -> float | None:
+        """What to add to the log density to restore dropped constants; None if unknown.
+
+        `points` are a few points of finite density.
+        """
+        return 0.0
+
+    def last_failure(self, point: Tensor) -> str:
+        """The model's own message for why the density fails at this (dim,) point, if any."""
+        return ""
+
+    def nuts(
+        self,
+        seed: int,
+        options: Mapping[str, Any],
+        *,
+        starts: Tensor | None = None,
+        covariance: Tensor | None = None,
+        prefer_cmdstan: bool = False,
+    ) -> Chains | None:
+        """Run Stan's NUTS and count its evaluations; None if this target has no program.
+
+        `options` go by cmdstanpy's names. `starts` holds at least one point for each chain, and
+        `covariance`, (dim,) or (dim, dim), is the first inverse metric.
+        """
+        return None
+
+    def __call__(self, points: Tensor) -> Tensor:
+        if points.requires_grad and torch.is_grad_enabled():
+            return LogDensity.apply(points, self)
+        return self.evaluate(points, gradient=False)[0]
+
+    def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Log densities and their gradients, taken through the autograd function."""
+        with torch.enable_grad():
+            leaf = points.detach().requires_grad_()
+            values = self(leaf)
+            (gradients,) = torch.autograd.grad(values, leaf, torch.ones_like(values))
+        return values.detach(), gradients
+
+    def evaluate(self, points: Tensor, *, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        """Count and evaluate a batch, and keep each failure to its own row."""
+        if self.evaluations + len(points) > self.limit:
+            raise BudgetExhausted
+        self.evaluations += len(points)
+        values, gradients = self._evaluate(points.detach(), gradient)
+        if gradients is None:
+            return values.nan_to_num(-math.inf, -math.inf, -math.inf), None
+        sound = (values + gradients.sum(-1)).isfinite()
+        return values.where(sound, -math.inf), gradients.where(sound[:, None], 0.0)
+
+
+class LogDensity(torch.autograd.Function):
+    """A `Density` as a torch operation. One call to the model serves both passes."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, density: Density) -> Tensor:
+        values, gradients = density.evaluate(points, gradient=True)
+        ctx.save_for_backward(gradients)
+        return values
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        (gradients,) = ctx.saved_tensors
+        return upstream[:, None] * gradients, None
