@@ -1,0 +1,217 @@
+"""Many points through BridgeStan's C interface, straight into preallocated arrays.
+
+The Python wrapper costs about 9 µs a call, which is more than most models do.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from time import perf_counter
+from typing import Any
+
+import bridgestan
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+
+# Below these costs, handing over the interpreter lock and waking a thread outweigh the gain:
+# two threads lost at 3 µs a point and won at 8 µs (benchmarks/batch_overhead.py).
+THREADED_POINT_SECONDS = 8e-6
+THREADED_BATCH_SECONDS = 3e-4
+# Threads take work in pieces of at most this long, so that they finish together and stop promptly.
+PIECE_SECONDS = 2e-3
+# Each run of this many draws has its own generator, whatever thread it lands on.
+DRAWS_PER_GENERATOR = 256
+
+_ADDRESS, _FLAG = ctypes.c_void_p, ctypes.c_bool
+_DOUBLE = ctypes.sizeof(ctypes.c_double)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits a pool but not its threads."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="otstan")
+
+
+class _Scheduler:
+    """Runs `work(start, stop)` over rows, on several threads when its measured cost makes it pay."""
+
+    def __init__(self, threads: int, grain: int = 1) -> None:
+        self.threads = threads
+        self.grain = grain
+        """Calls to Stan in one row."""
+        self.cost = math.nan
+        """Seconds for one row."""
+
+    def run(self, work: Callable[[int, int], None], count: int) -> None:
+        start = 0
+        # A first call pays for allocations, so it takes two to learn the cost.
+        if math.isnan(self.cost) and count > 2:
+            work(0, 1)
+            self.cost, start = self._timed(work, 1, 2), 2
+        if (
+            self.threads > 1
+            and self.cost > THREADED_POINT_SECONDS * self.grain
+            and self.cost * (count - start) > THREADED_BATCH_SECONDS
+            and count - start > 1
+        ):
+            self._share(work, start, count)
+        elif count > start:
+            self.cost = self._timed(work, start, count)
+
+    @staticmethod
+    def _timed(work: Callable[[int, int], None], start: int, stop: int) -> float:
+        began = perf_counter()
+        work(start, stop)
+        return (perf_counter() - began) / (stop - start)
+
+    def _share(self, work: Callable[[int, int], None], start: int, count: int) -> None:
+        # A few pieces for each thread let the others make up for one that wakes late.
+        size = max(1, min(int(PIECE_SECONDS / self.cost), (count - start) // (4 * self.threads)))
+        pieces = list(range(start, count, size))[::-1]
+
+        def drain() -> None:
+            while True:
+                try:
+                    first = pieces.pop()
+                except IndexError:
+                    return
+                # Waiting for the interpreter lock inflates a timing, so it may only lower the cost.
+                self.cost = min(self.cost, self._timed(work, first, min(first + size, count)))
+
+        pool = _pool(os.getpid(), self.threads - 1)
+        try:
+            helpers = [pool.submit(drain) for _ in range(min(self.threads, len(pieces)) - 1)]
+            drain()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        finally:
+            pieces.clear()
+
+
+class Batch:
+    """A model's functions over rows. With a null error pointer, Stan allocates no message."""
+
+    def __init__(self, model: bridgestan.StanModel, threads: int) -> None:
+        self.model = model
+        self.dim = model.param_unc_num()
+        self._value = self._bind("bs_log_density", _FLAG, _FLAG, _ADDRESS, _ADDRESS)
+        self._gradient = self._bind("bs_log_density_gradient", _FLAG, _FLAG, *[_ADDRESS] * 3)
+        self._constrain = self._bind("bs_param_constrain", _FLAG, _FLAG, *[_ADDRESS] * 3)
+        self._unconstrain = self._bind("bs_param_unconstrain", _ADDRESS, _ADDRESS)
+        self._schedulers = {job: _Scheduler(threads) for job in ("value", "gradient", "constrain")}
+        self._schedulers["generate"] = _Scheduler(threads, DRAWS_PER_GENERATOR)
+
+    def _bind(self, name: str, *arguments: Any) -> Any:
+        signature = ctypes.CFUNCTYPE(ctypes.c_int, _ADDRESS, *arguments, _ADDRESS)
+        return signature((name, self.model.stanlib))
+
+    def evaluate(self, points: Tensor, gradient: bool, propto: bool) -> tuple[Tensor, Tensor | None]:
+        """Log densities, NaN where Stan throws, and gradients, on the device of `points`."""
+        count, dim, device = len(points), self.dim, points.device
+        pinned = points.is_cuda
+        host = _to_host(points)
+        # Values and gradients share one buffer, so that they cross to a device together.
+        size = count * (dim + 1) if gradient else count
+        results = torch.empty(size, dtype=torch.float64, device="cpu", pin_memory=pinned)
+        function = self._gradient if gradient else self._value
+
+        def work(start: int, stop: int) -> None:
+            # The closure holds the buffers, so an interrupted caller cannot free them under us.
+            model, source, values = self.model.model, host.data_ptr(), results.data_ptr()
+            slopes, row = values + count * _DOUBLE, dim * _DOUBLE
+            for i in range(start, stop):
+                at, out = i * row, values + i * _DOUBLE
+                if (
+                    function(model, propto, True, source + at, out, slopes + at, None)
+                    if gradient
+                    else function(model, propto, True, source + at, out, None)
+                ):
+                    ctypes.c_double.from_address(out).value = math.nan
+
+        self._schedulers["gradient" if gradient else "value"].run(work, count)
+        moved = results if points.is_cpu else results.to(device, non_blocking=pinned)
+        return (moved[:count], moved[count:].view(count, dim)) if gradient else (moved, None)
+
+    def constrain(
+        self, points: Array, *, transformed: bool, seed: int | None = None
+    ) -> tuple[Array, dict[int, str]]:
+        """Constrained rows, with generated quantities if there is a seed, and the rows that threw.
+
+        Those rows are NaN. The first in each run of draws keeps Stan's message.
+        """
+        generated = seed is not None
+        points = np.ascontiguousarray(points, dtype=np.float64)
+        width = self.model.param_num(include_tp=transformed, include_gq=generated)
+        out = np.empty((len(points), width))
+        failures: dict[int, str] = {}
+        grain = DRAWS_PER_GENERATOR if generated else 1
+        runs = -(-len(points) // grain)
+        seeds = np.random.SeedSequence((seed or 0) % 2**64).generate_state(runs * generated)
+        function, stopped = self._constrain, threading.Event()
+
+        def fill(start: int, stop: int, rng: int | None) -> None:
+            model, source, target = self.model.model, points.ctypes.data, out.ctypes.data
+            row, span, message = self.dim * _DOUBLE, width * _DOUBLE, ctypes.c_char_p()
+            error: int | None = ctypes.addressof(message)
+            for i in range(start, stop):
+                if function(
+                    model, transformed, generated, source + i * row, target + i * span, rng, error
+                ):
+                    failures[i], error = self._take(message) if error else "", None
+                if generated and stopped.is_set():
+                    return
+
+        def work(start: int, stop: int) -> None:
+            if not generated:
+                return fill(start, stop, None)
+            for run in range(start, stop):
+                rng = self.model.new_rng(int(seeds[run]))
+                fill(run * grain, min((run + 1) * grain, len(points)), rng.ptr)
+
+        try:
+            self._schedulers["generate" if generated else "constrain"].run(work, runs)
+        finally:
+            stopped.set()
+        out[list(failures)] = math.nan
+        return out, failures
+
+    def unconstrain(self, rows: Array) -> Array:
+        """Points from rows of parameter values. A row that Stan refuses gives NaN."""
+        rows = np.ascontiguousarray(rows, dtype=np.float64)
+        out = np.empty((len(rows), self.dim))
+        model, source, target = self.model.model, rows.ctypes.data, out.ctypes.data
+        span, row = rows.shape[1] * _DOUBLE, self.dim * _DOUBLE
+        for i in range(len(rows)):
+            if self._unconstrain(model, source + i * span, target + i * row, None):
+                out[i] = math.nan
+        return out
+
+    def _take(self, message: ctypes.c_char_p) -> str:
+        text = (message.value or b"").decode(errors="replace").strip()
+        if message:
+            self.model._free_error(message)
+        return text
+
+
+def _to_host(points: Tensor) -> Tensor:
+    if not points.is_cuda:
+        return points.to("cpu", torch.float64).contiguous()
+    host = torch.empty(points.shape, dtype=torch.float64, device="cpu", pin_memory=True)
+    host.copy_(points, non_blocking=True)
+    torch.cuda.current_stream(points.device).synchronize()
+    return host

@@ -1,0 +1,256 @@
+"""A Stan program with its data, as a `Density`."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import bridgestan
+import numpy as np
+import torch
+from torch import Tensor
+
+from otstan.errors import ArgumentError, OtstanError, ProgramError
+from otstan.stan import embedded, engines, foreign, parameters, samplers
+from otstan.stan.batch import Array, available_cores
+from otstan.stan.data import check_data
+from otstan.stan.draws import read_points
+from otstan.stan.engines import Instance, Recipe
+from otstan.stan.program import PathLike, Program
+from otstan.stan.request import Stopped
+from otstan.targets.density import Chains, Density
+
+# Two sums of the same terms differ by rounding: about 1e-16 of their size for each term.
+CONSTANT_RELATIVE_TOLERANCE = 1e-10
+CONSTANT_ABSOLUTE_TOLERANCE = 1e-6
+
+
+def open_model(
+    model: Any,
+    data: Any = None,
+    *,
+    engine: str = "auto",
+    include_paths: PathLike | Iterable[PathLike] | None = None,
+    threads: int | None = None,
+    seed: int = 0,
+) -> StanDensity:
+    """Load a path, a `Program`, a `bridgestan.StanModel` or a `cmdstanpy.CmdStanModel`.
+
+    `seed` feeds the random numbers of the transformed data block.
+    """
+    if engine not in engines.ENGINES:
+        raise ArgumentError(f"engine must be one of {', '.join(engines.ENGINES)}, not {engine!r}.")
+    threads = available_cores() if threads is None else threads
+    if not isinstance(threads, Integral) or isinstance(threads, bool) or threads < 1:
+        raise ArgumentError(f"threads must be a positive integer, not {threads!r}.")
+    if isinstance(model, bridgestan.StanModel):
+        foreign.check_arguments(model, data, engine)
+        return StanDensity(foreign.adopt(model, int(threads)), int(threads))
+    program = _program(model, include_paths)
+    embedded.check_syntax(program)
+    checked = check_data(program, data)
+    # CmdStan takes seeds of 32 bits at most.
+    instance = engines.choose(program, checked, engine, int(seed) % 2**32, int(threads))
+    return StanDensity(instance, int(threads))
+
+
+def _program(model: Any, include_paths: PathLike | Iterable[PathLike] | None) -> Program:
+    if isinstance(model, Program):
+        return model
+    if isinstance(model, str) and re.search(r"\{[^}]*;", model) and not os.path.exists(model):
+        raise ProgramError("The model looks like Stan code. Save it in a file and pass the path.")
+    if isinstance(model, str | os.PathLike):
+        return Program.read(model, include_paths)
+    cmdstanpy = sys.modules.get("cmdstanpy")
+    if cmdstanpy and isinstance(model, cmdstanpy.CmdStanModel):
+        return foreign.program_of(model, include_paths)
+    raise ArgumentError(
+        "The model must be the path of a Stan program, a bridgestan.StanModel, a "
+        f"cmdstanpy.CmdStanModel or an otstan.Target, but a {type(model).__name__} came."
+    )
+
+
+class StanDensity(Density):
+    """Made by `open_model`. The density includes the Jacobian of Stan's transforms."""
+
+    def __init__(self, instance: Instance, threads: int, *, constants: bool = False) -> None:
+        self._instance = instance
+        recipe, model = instance.recipe, instance.batch.model
+        self.dim, self.layout, self.threads = instance.batch.dim, instance.layout, threads
+        self.program: Program | None = recipe.program if recipe else None
+        self.data: dict[str, Any] = dict(recipe.data.values) if recipe else {}
+        self.engine: str = recipe.engine if recipe else foreign.engine_of(model)
+        self.seed: int = recipe.seed if recipe else model.seed
+        self.generated_failure = ""
+        """Stan's message for the first draw whose outputs it could not compute."""
+        self._constants = recipe.constants if recipe else constants
+        # stanli has only propto=True, and gets its constants from a rewritten program.
+        self._propto = self.engine == "embedded" or not self._constants
+        self._full: StanDensity | None = None
+
+    @property
+    def data_json(self) -> str:
+        """The checked data as Stan JSON."""
+        return self._recipe("Writing the data").data.json()
+
+    def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        self._check_shape(points)
+        return self._instance.batch.evaluate(points, gradient, self._propto)
+
+    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
+        """Without `generated`, only the first `layout.generated_start` columns."""
+        host, layout, instance = self._host(points), self.layout, self._instance
+        if generated and layout.generated_start < len(layout.headers):
+            out, failures = instance.batch.constrain(host, transformed=True, seed=seed)
+            if failures:
+                rows = sorted(failures)
+                out[rows, : layout.generated_start] = self.outputs(points[rows], seed, False)
+        else:
+            out, failures = instance.without_generated().constrain(host, transformed=True)
+            if failures:
+                rows = sorted(failures)
+                kept = instance.parameters_only().constrain(host[rows], transformed=False)[0]
+                out[rows, : layout.parameter_count] = kept
+        if failures:
+            self.generated_failure = self._located(failures[min(failures)])
+        return out
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        return torch.from_numpy(parameters.unconstrain(self._instance, values))
+
+    def initial_point(self, values: Mapping[str, Any], seed: int) -> Tensor:
+        return torch.from_numpy(parameters.initial_point(self._instance, values, seed))
+
+    def unconstrained_slice(self, name: str) -> slice:
+        """The unconstrained coordinates of a parameter. An array's last index runs fastest."""
+        slices = parameters.unconstrained_slices(self._instance)
+        if name in slices:
+            return slices[name]
+        if name in self.layout.parameters or name in dict(self.layout.empty):
+            return slice(0, 0)
+        known = ", ".join(self.layout.parameters) or "none"
+        raise ArgumentError(f"'{name}' is not a parameter. The parameters are: {known}.")
+
+    def last_failure(self, point: Tensor) -> str:
+        self.evaluations += 1
+        try:
+            model = self._instance.batch.model
+            model.log_density_gradient(self._host(point[None])[0], propto=self._propto)
+        except RuntimeError as error:
+            return self._located(str(error))
+        return ""
+
+    def with_data(self, overrides: Mapping[str, Any]) -> StanDensity:
+        """The same program with some data changed, and its own count of evaluations."""
+        recipe = self._recipe("Changing the data")
+        data = recipe.data.changed(recipe.program, overrides)
+        return StanDensity(engines.build(replace(recipe, data=data)), self.threads)
+
+    def with_constants(self) -> StanDensity:
+        """The same posterior with the terms that `~` drops, and its own count of evaluations."""
+        instance = self._instance
+        if self.engine == "compiled" or self._constants:
+            recipe = instance.recipe and replace(instance.recipe, constants=True)
+            return StanDensity(replace(instance, recipe=recipe), self.threads, constants=True)
+        recipe = self._recipe("Restoring the constants that `~` drops")
+        full = replace(recipe, constants=True)
+        try:
+            same = full.text == recipe.text
+            instance = replace(instance, recipe=full) if same else engines.build(full)
+        except OtstanError as error:
+            raise ProgramError(f"The dropped constants cannot be restored. {error}") from None
+        return StanDensity(instance, self.threads)
+
+    def log_constant(self, points: Tensor) -> float | None:
+        try:
+            full = self._full = self._full or self.with_constants()
+        except ProgramError:
+            return None
+        if full._instance.batch is self._instance.batch and full._propto == self._propto:
+            return 0.0
+        if self.evaluations + 2 * len(points) > self.limit:
+            return None
+        self.evaluations += 2 * len(points)
+        ours, whole = (d._evaluate(points.detach(), False)[0] for d in (self, full))
+        gaps = (whole - ours)[ours.isfinite()]
+        if len(gaps) == 0 or not gaps.isfinite().all():
+            return None
+        size = float(ours[ours.isfinite()].abs().max() + gaps.abs().max())
+        tolerance = CONSTANT_ABSOLUTE_TOLERANCE + CONSTANT_RELATIVE_TOLERANCE * size
+        return float(gaps.median()) if gaps.max() - gaps.min() <= tolerance else None
+
+    def nuts(
+        self,
+        seed: int,
+        options: Mapping[str, Any],
+        *,
+        starts: Tensor | None = None,
+        covariance: Tensor | None = None,
+        prefer_cmdstan: bool = False,
+    ) -> Chains | None:
+        request = samplers.plan_nuts(
+            self.dim,
+            seed,
+            options,
+            threads=self.threads,
+            starts=None if starts is None else self._host(starts),
+            covariance=None if covariance is None else covariance.numpy(force=True),
+            budget=self.limit - self.evaluations,
+        )
+        try:
+            chains = samplers.nuts(self._instance, request, prefer_cmdstan)
+        except Stopped as stop:
+            self.evaluations += stop.evaluations
+            raise
+        self.evaluations += chains.evaluations if chains else 0
+        return chains
+
+    def pathfinder(self, seed: int, draws: int) -> Chains:
+        """One chain of Pathfinder draws, from CmdStan if it is installed."""
+        self._recipe("Pathfinder")
+        chains = samplers.pathfinder(self._instance, seed, draws)
+        self.evaluations += chains.evaluations
+        return chains
+
+    def read_draws(self, source: Any) -> Tensor:
+        """(n, dim) points from a finished cmdstanpy fit, or from Stan CSV files."""
+        return torch.from_numpy(read_points(self._instance, source))
+
+    def _recipe(self, purpose: str) -> Recipe:
+        if self._instance.recipe is None:
+            raise ProgramError(
+                f"{purpose} needs the program's text, which a bridgestan.StanModel does not hold. "
+                "Pass the path of the Stan file instead."
+            )
+        return self._instance.recipe
+
+    def _located(self, message: str) -> str:
+        message = re.sub(r"stanli [\w ]+: ", "", message).strip()
+        return self.program.locate(message) if self.program else message
+
+    def _check_shape(self, points: Tensor) -> None:
+        # Stan reads raw memory, and checks no length.
+        if points.ndim != 2 or points.shape[1] != self.dim:
+            raise ArgumentError(f"Points need shape (n, {self.dim}), not {tuple(points.shape)}.")
+
+    def _host(self, points: Tensor) -> Array:
+        self._check_shape(points)
+        return np.ascontiguousarray(points.numpy(force=True), dtype=np.float64)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        model = self._instance.batch.model
+        source = self._instance.recipe or (model.lib_path, model.data, model.seed)
+        state = {key: getattr(self, key) for key in ("evaluations", "limit", "generated_failure")}
+        return _rebuild, (source, self.threads, self._constants), state
+
+
+def _rebuild(source: Recipe | tuple[str, str, int], threads: int, constants: bool) -> StanDensity:
+    if isinstance(source, Recipe):
+        return StanDensity(engines.build(source), threads)
+    instance = foreign.adopt(embedded.open_library(*source), threads)
+    return StanDensity(instance, threads, constants=constants)

@@ -1,0 +1,150 @@
+"""The choice of an engine for a program and its data, and the columns that it then writes."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from dataclasses import dataclass, field
+
+import bridgestan
+
+from otstan.errors import DataError, OtstanWarning, ProgramError
+from otstan.stan import compiled, embedded, rewrite
+from otstan.stan.batch import Batch
+from otstan.stan.data import Data
+from otstan.stan.expressions import Scope
+from otstan.stan.program import Program
+from otstan.targets.layout import Layout
+
+ENGINES = ("auto", "embedded", "compiled")
+GENERATED = "generated quantities"
+OUTPUT_BLOCKS = ("parameters", "transformed parameters", GENERATED)
+
+_LIMITATION = re.compile(r"^stanli (?!MIR check)|unsupported")
+_DATA_FAULT = re.compile(r"out of (bounds|range)|mismatch|must match|sizes? differ|negative")
+
+
+class Refusal(ProgramError):
+    """The embedded engine cannot run a valid program."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that it takes to build a model again."""
+
+    program: Program
+    data: Data
+    engine: str
+    seed: int
+    threads: int
+    constants: bool = False
+    """Whether the density keeps the terms that `~` drops."""
+    generated: bool = True
+    """False if no engine at hand can run the generated quantities."""
+
+    @property
+    def text(self) -> str:
+        """The program as this recipe's engine gets it."""
+        text = rewrite.without_prints(self.program.text)
+        if self.constants and self.engine == "embedded":
+            text = rewrite.with_constants(text)
+        return text if self.generated else rewrite.without_blocks(text, GENERATED)
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A loaded model. It has no recipe if the user built it."""
+
+    batch: Batch
+    layout: Layout
+    recipe: Recipe | None
+    _variants: dict[str, Batch] = field(default_factory=dict)
+
+    def variant(self, bodies: dict[str, str]) -> Batch:
+        """The model with some blocks cut down, for stanli, which runs blocks that nobody asked for.
+
+        A compiled model obeys the flags that skip blocks, so it serves as it is.
+        """
+        recipe = self.recipe
+        if recipe is None or recipe.engine != "embedded":
+            return self.batch
+        text = rewrite.with_blocks(recipe.text, tuple(bodies.items()))
+        if text == recipe.text:
+            return self.batch
+        if text not in self._variants:
+            self._variants[text] = Batch(_load(recipe, text), recipe.threads)
+        return self._variants[text]
+
+    def without_generated(self) -> Batch:
+        return self.variant({GENERATED: ""})
+
+    def parameters_only(self, declarations: str | None = None) -> Batch:
+        bodies = {"transformed parameters": "", "model": "", GENERATED: ""}
+        return self.variant(bodies if declarations is None else bodies | {"parameters": declarations})
+
+
+def build(recipe: Recipe) -> Instance:
+    model = _load(recipe, recipe.text)
+    return Instance(Batch(model, recipe.threads), _layout(model, recipe), recipe)
+
+
+def choose(program: Program, data: Data, engine: str, seed: int, threads: int) -> Instance:
+    if engine != "auto":
+        return build(Recipe(program, data, engine, seed, threads))
+    try:
+        return build(Recipe(program, data, "embedded", seed, threads))
+    except Refusal as error:
+        refusal = error
+    try:
+        return build(Recipe(program, data, "compiled", seed, threads))
+    except ProgramError as error:
+        problem = f"{refusal} {error}"
+    try:
+        instance = build(Recipe(program, data, "embedded", seed, threads, generated=False))
+    except Refusal:
+        raise ProgramError(problem) from None
+    warnings.warn(f"The generated quantities are left out. {problem}", OtstanWarning, stacklevel=2)
+    return instance
+
+
+def adopt(model: bridgestan.StanModel, threads: int) -> Instance:
+    return Instance(Batch(model, threads), _layout(model, None), None)
+
+
+def _load(recipe: Recipe, text: str) -> bridgestan.StanModel:
+    program, data = recipe.program, recipe.data.json()
+    try:
+        if recipe.engine == "embedded":
+            return embedded.load(text, data, recipe.seed)
+        return embedded.open_library(str(compiled.library(text)), data, recipe.seed)
+    except OSError as error:
+        raise ProgramError(f"Cannot load the {recipe.engine} engine's library: {error}") from None
+    except RuntimeError as error:
+        message = program.locate(str(error))
+    reason = re.sub(r"stanli [\w ]+: ", "", message.partition(" | in: ")[0])
+    if recipe.engine == "embedded" and _LIMITATION.search(message):
+        if not _DATA_FAULT.search(reason):
+            raise Refusal(f"The embedded engine cannot run '{program.label}' ({reason}).")
+    raise DataError(f"'{program.label}' does not accept these data: {reason}")
+
+
+def _layout(model: bridgestan.StanModel, recipe: Recipe | None) -> Layout:
+    headers = tuple(filter(None, model.param_names(include_tp=True, include_gq=True)))
+    counts = model.param_num(), model.param_num(include_tp=True)
+    if recipe is None:
+        return Layout(headers, *counts)
+    blocks = OUTPUT_BLOCKS if recipe.generated else OUTPUT_BLOCKS[:-1]
+    declared = [d for block in blocks for d in recipe.program.declarations(block)]
+    written = {header.partition(".")[0].partition(":")[0] for header in headers}
+    scope, empty = Scope(recipe.program, recipe.data.values, recipe.seed), []
+    for declaration in (d for d in declared if d.name not in written):
+        shape = scope.shape(declaration)
+        # stanli drops a block that it cannot run, and carries on without its columns.
+        if recipe.engine == "embedded" and 0 not in shape:
+            raise Refusal(
+                f"The embedded engine cannot run '{recipe.program.label}' "
+                f"(it cannot compute '{declaration.name}', or a variable after it)."
+            )
+        empty.append((declaration.name, tuple(size or 0 for size in shape)))
+    integers = frozenset(d.name for d in declared if d.base == "int")
+    return Layout(headers, *counts, integers, tuple(empty))
