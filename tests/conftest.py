@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference posteriors and input cases that lies beside the checkout."""
+    folder = ROOT.parent / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip(f"the reference folder {folder} is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def stan_models():
+    return ROOT / "stan_models"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep builds out of the user's cache. Setting OTSTAN_CACHE reuses them from run to run."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not os.environ.get("OTSTAN_CACHE"):
+            patch.setenv("OTSTAN_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def cmdstan():
+    """CmdStan's folder. Without one the test is skipped, or fails if OTSTAN_REQUIRE_CMDSTAN=1."""
+    from otstan.stan.cmdstan import folder
+
+    home = folder()
+    if home is None:
+        if os.environ.get("OTSTAN_REQUIRE_CMDSTAN") == "1":
+            pytest.fail("OTSTAN_REQUIRE_CMDSTAN=1, but CmdStan is not installed")
+        pytest.skip("CmdStan is not installed")
+    return home
+
+
+@pytest.fixture
+def no_cmdstan(monkeypatch):
+    """A machine without CmdStan."""
+    monkeypatch.setattr("otstan.stan.cmdstan.folder", lambda: None)
+
+
+@pytest.fixture
+def no_compiled_engine(monkeypatch, tmp_path):
+    """A machine without BridgeStan's source."""
+    monkeypatch.setenv("BRIDGESTAN", str(tmp_path / "no bridgestan"))
