@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +44,8 @@ class Density(ABC):
     evaluations: int = 0
     limit: float = math.inf
     """A batch that would take `evaluations` past this raises `BudgetExhausted`."""
+    observer: Callable[[], None] | None = None
+    """Called after each batch, to move a progress bar."""
 
     @abstractmethod
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -53,8 +55,11 @@ class Density(ABC):
         """
 
     @abstractmethod
-    def outputs(self, points: Tensor, seed: int) -> NDArray[np.float64]:
-        """The (n, columns) constrained values of `layout`. What cannot be computed is NaN."""
+    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
+        """The (n, columns) constrained values of `layout`. What cannot be computed is NaN.
+
+        Without `generated`, the columns stop before the generated quantities.
+        """
 
     @abstractmethod
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
@@ -91,6 +96,15 @@ class Density(ABC):
         """
         return None
 
+    def pathfinder(self, seed: int, draws: int) -> Chains | None:
+        """Run Stan's Pathfinder; None if this target has no program."""
+        return None
+
+    @property
+    def allowance(self) -> float:
+        """How many more evaluations the budget allows."""
+        return self.limit - self.evaluations
+
     def __call__(self, points: Tensor) -> Tensor:
         if points.requires_grad and torch.is_grad_enabled():
             return LogDensity.apply(points, self)
@@ -106,10 +120,12 @@ class Density(ABC):
 
     def evaluate(self, points: Tensor, *, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """Count and evaluate a batch, and keep each failure to its own row."""
-        if self.evaluations + len(points) > self.limit:
+        if len(points) > self.allowance:
             raise BudgetExhausted
         self.evaluations += len(points)
         values, gradients = self._evaluate(points.detach(), gradient)
+        if self.observer:
+            self.observer()
         if gradients is None:
             return values.nan_to_num(-math.inf, -math.inf, -math.inf), None
         sound = (values + gradients.sum(-1)).isfinite()

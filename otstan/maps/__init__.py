@@ -1,0 +1,1 @@
+"""Transport maps from a standard normal reference."""

@@ -1,0 +1,141 @@
+"""The map for continuous parameters: the gradient of a convex potential, in a fixed frame."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.errors import ArgumentError
+from otstan.potentials.base import Potential
+from otstan.potentials.quadratic import Quadratic, QuadraticForm
+from otstan.records import Record
+
+# Work goes in blocks of about this many numbers, which keeps its temporaries in the CPU's cache
+# and bounds the memory of any request.
+BLOCK_ELEMENTS = 2**15
+HESSIAN_BLOCK_ELEMENTS = 2**20
+SMALLEST_BLOCK = 256
+
+
+def reference_log_prob(x: Tensor) -> Tensor:
+    """The standard normal's log density."""
+    return -0.5 * (x.square().sum(-1) + x.shape[-1] * math.log(2 * math.pi))
+
+
+@dataclass(frozen=True, eq=False)
+class TransportMap(Record):
+    """T(x) = center + scale · ∇u(x), from N(0, I) to Stan's unconstrained space.
+
+    T is the optimal transport map for the cost |scale⁻¹(T(x) - center) - x|². In the Euclidean
+    geometry `scale` is a multiple of the identity, and T is itself a convex gradient.
+    """
+
+    center: Tensor
+    scale: Tensor
+    """A lower triangular (d, d) matrix, or the (d,) diagonal of one."""
+    potential: Potential
+    trainable = ("potential",)
+
+    @classmethod
+    def gaussian(cls, center: Tensor, factor: Tensor) -> TransportMap:
+        """The affine map onto N(center, factor · factorᵀ), for a lower triangular factor."""
+        return cls(center, factor, Quadratic.standard(center))
+
+    @property
+    def dim(self) -> int:
+        return len(self.center)
+
+    @property
+    def device(self) -> torch.device:
+        return self.center.device
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Reference points (n, d) to posterior points (n, d)."""
+        x = self._checked(x)
+        size = max(SMALLEST_BLOCK, BLOCK_ELEMENTS // max(1, self.dim))
+        return _in_blocks(lambda part: self.unwhiten(self.potential.gradient(part)), x, size)
+
+    __call__ = forward
+
+    def inverse(self, y: Tensor) -> Tensor:
+        """Posterior points (n, d) to reference points (n, d)."""
+        return _in_blocks(self._invert, self.whiten(self._checked(y)), self._hessian_block)
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        """The log density, (n,), of the map's draws at posterior points (n, d)."""
+        return self.push(self.inverse(y))[1]
+
+    def push(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward(x)`, and the log density of the map's draws there."""
+        parts = [self.potential.push(part) for part in x.split(self._hessian_block)]
+        z, log_det = (torch.cat(column) for column in zip(*parts, strict=True))
+        return self.unwhiten(z), reference_log_prob(x) - log_det - self.scale_log_det()
+
+    def reference(self, count: int, generator: torch.Generator) -> Tensor:
+        """Standard normal points on the map's device."""
+        return standard_normal(count, self.dim, generator).to(self.device)
+
+    def whiten(self, y: Tensor) -> Tensor:
+        if self.scale.ndim == 1:
+            return (y - self.center) / self.scale
+        return torch.linalg.solve_triangular(self.scale.mT, y - self.center, upper=True, left=False)
+
+    def unwhiten(self, z: Tensor) -> Tensor:
+        if self.scale.ndim == 1:
+            return torch.addcmul(self.center, z, self.scale)
+        return torch.addmm(self.center, z, self.scale.mT)
+
+    def whiten_gradient(self, gradient: Tensor) -> Tensor:
+        """A gradient with respect to y, as one with respect to the whitened z."""
+        return gradient * self.scale if self.scale.ndim == 1 else gradient @ self.scale
+
+    def spread(self, x: Tensor) -> Tensor:
+        """The linear part of an affine map, applied to each row."""
+        assert isinstance(self.potential, QuadraticForm)
+        z = self.potential.apply(x)
+        return z * self.scale if self.scale.ndim == 1 else z @ self.scale.mT
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """The transpose of `spread`: a gradient with respect to y, as one with respect to x."""
+        assert isinstance(self.potential, QuadraticForm)
+        return self.potential.apply(self.whiten_gradient(gradient))
+
+    def scale_log_det(self) -> Tensor:
+        return (self.scale if self.scale.ndim == 1 else self.scale.diagonal()).abs().log().sum()
+
+    def _invert(self, z: Tensor) -> Tensor:
+        x = self.potential.invert(z)
+        if torch.is_grad_enabled() and any(t.requires_grad for t in [z, *self.parameters()]):
+            # One more Newton step moves nothing, and carries the implicit function's derivative.
+            return x + self.potential.newton_step(x, z)[1]
+        return x
+
+    @property
+    def _hessian_block(self) -> int:
+        return max(SMALLEST_BLOCK, HESSIAN_BLOCK_ELEMENTS // max(1, self.dim) ** 2)
+
+    def _checked(self, points: Tensor) -> Tensor:
+        points = torch.as_tensor(points, dtype=self.center.dtype, device=self.device)
+        if points.ndim != 2 or points.shape[1] != self.dim:
+            raise ArgumentError(
+                f"The map takes points of shape (n, {self.dim}), but got {tuple(points.shape)}."
+            )
+        return points
+
+    def __repr__(self) -> str:
+        return f"TransportMap(dim={self.dim}, potential={type(self.potential).__name__})"
+
+
+def standard_normal(count: int, dim: int, generator: torch.Generator) -> Tensor:
+    """(count, dim) float64 draws from a CPU generator, so that a seed means the same anywhere."""
+    return torch.randn(count, dim, generator=generator, dtype=torch.float64)
+
+
+def _in_blocks(function: Callable[[Tensor], Tensor], points: Tensor, size: int) -> Tensor:
+    if len(points) <= size or points.device.type != "cpu":
+        return function(points)
+    return torch.cat([function(part) for part in points.split(size)])

@@ -1,0 +1,134 @@
+"""Importance proposals: a map's draws, with a share that reaches beyond them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.maps.continuous import TransportMap, reference_log_prob
+from otstan.maps.mixture import Mixture, categorical, uniform
+from otstan.records import Record
+
+# The reference is widened to a scale of 1 + step / √d, which moves its radius by about
+# 1.4 · step standard deviations in any dimension. The first step is the map itself.
+WIDENINGS = (0.0, 0.9, 2.5)
+# The last share replaces one direction by a Student-t with two degrees of freedom, this wide.
+HEAVY_SCALE = 2.0
+CHECKING_SHARES = (0.86, 0.06, 0.02, 0.06)
+TRAINING_SHARES = (0.3, 0.5, 0.05, 0.15)
+# Every mode gets at least this share of what an even split would give it.
+SMALLEST_ALLOCATION = 0.05
+
+
+@dataclass(frozen=True)
+class Proposed:
+    points: Tensor
+    log_proposal: Tensor
+    log_map: Tensor
+    """The log density of the uncorrected draws, whose bias the weights measure."""
+    reference: Tensor
+    """The points before the map."""
+
+
+class Proposal(Record, ABC):
+    @abstractmethod
+    def propose(self, count: int, generator: torch.Generator) -> Proposed:
+        """Independent draws."""
+
+    @abstractmethod
+    def log_prob(self, points: Tensor) -> Tensor:
+        """`log_proposal` at any points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Defensive(Proposal):
+    """The map applied to a mixture of its reference, wider normals, and heavy tails.
+
+    The map is Lipschitz, so its own tails are Gaussian, and any heavier tail would give weights
+    of infinite variance. Such tails usually belong to a single parameter, so the heavy share
+    stretches one parameter's direction at a time, and stays useful in many dimensions.
+    """
+
+    map: TransportMap
+    shares: tuple[float, ...] = CHECKING_SHARES
+
+    def propose(self, count: int, generator: torch.Generator) -> Proposed:
+        x = self.map.reference(count, generator)
+        kinds = categorical(x.new_tensor(self.shares).log().expand(count, -1), generator)
+        x = x * x.new_tensor([*self._scales(), 1.0])[kinds, None]
+        heavy = (kinds == len(WIDENINGS)).nonzero()[:, 0]
+        axes = (uniform(len(heavy), x, generator) * self.map.dim).long()
+        u = uniform(len(heavy), x, generator)
+        stretch = HEAVY_SCALE * (2 * u - 1) / (2 * u * (1 - u)).sqrt()
+        directions = self._directions()
+        if directions is None:
+            x[heavy, axes] = stretch
+        else:
+            along = (x[heavy] * directions[axes]).sum(1)
+            x[heavy] += (stretch - along)[:, None] * directions[axes]
+        points, log_map = self.map.push(x)
+        return Proposed(points, log_map + self._log_ratio(x), log_map, x)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        x = self.map.inverse(points)
+        return self.map.push(x)[1] + self._log_ratio(x)
+
+    def _scales(self) -> list[float]:
+        return [1 + step / self.map.dim**0.5 for step in WIDENINGS]
+
+    def _directions(self) -> Tensor | None:
+        """For each parameter, the unit vector that moves it most; None if these are the axes."""
+        scale = self.map.scale
+        return None if scale.ndim == 1 else scale / scale.norm(dim=1, keepdim=True)
+
+    def _log_ratio(self, x: Tensor) -> Tensor:
+        """The log of the mixture's density over the standard normal's."""
+        dim, squared = self.map.dim, x.square().sum(1)
+        terms = [squared * (1 - s**-2) / 2 - dim * math.log(s) for s in self._scales()]
+        directions = self._directions()
+        along = x if directions is None else x @ directions.mT
+        student = -1.5 * (2 + (along / HEAVY_SCALE).square()).log() - math.log(HEAVY_SCALE)
+        terms.append((student - reference_log_prob(along[..., None])).logsumexp(1) - math.log(dim))
+        return (torch.stack(terms) + x.new_tensor(self.shares).log()[:, None]).logsumexp(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas(Proposal):
+    """One proposal for each mode, each aimed at that mode's share of the posterior.
+
+    Mode k's share is p(y) r_k(y), where r comes from `gates`. The shares sum to p, so a draw of
+    mode k has the weight p r_k / (π_k g_k), and no other mode's map has to be inverted.
+    """
+
+    gates: Mixture
+    charts: tuple[Defensive, ...]
+
+    def _log_allocation(self) -> Tensor:
+        weights = self.gates.log_weights.exp().clamp(min=SMALLEST_ALLOCATION / len(self.charts))
+        return (weights / weights.sum()).log()
+
+    def propose(self, count: int, generator: torch.Generator) -> Proposed:
+        allocation = self._log_allocation()
+        labels = categorical(allocation.expand(count, -1), generator)
+        points = allocation.new_empty(count, self.charts[0].map.dim)
+        reference = torch.empty_like(points)
+        log_proposal, log_map = allocation[labels], self.gates.log_weights[labels]
+        for label in labels.unique().tolist():
+            rows = labels == label
+            local = self.charts[label].propose(int(rows.sum()), generator)
+            share = self.gates.log_shares(local.points)[:, label]
+            points[rows], reference[rows] = local.points, local.reference
+            log_proposal[rows] += local.log_proposal - share
+            log_map[rows] += local.log_map - share
+        return Proposed(points, log_proposal, log_map, reference)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        shares, labels = self.gates.log_shares(points).max(1)
+        result = self._log_allocation()[labels] - shares
+        for label in labels.unique().tolist():
+            result[labels == label] += self.charts[label].log_prob(points[labels == label])
+        return result

@@ -1,0 +1,1 @@
+"""Convex functions whose gradients are the transport maps."""

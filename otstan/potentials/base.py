@@ -1,0 +1,101 @@
+"""What every convex potential offers, and the Newton inverse of its gradient."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from otstan.records import Record
+
+# Newton's method converges quadratically, so after a step this small (relative to the point)
+# the error that is left is at the level of rounding.
+NEWTON_TOLERANCE = 1e-9
+# Crossing into the thinnest border layer of a smooth maximum takes a few dozen damped steps.
+NEWTON_STEPS = 200
+HALVINGS = 50
+# The share of the predicted decrease that a step must achieve. Half is what a quadratic gives;
+# asking for a real part of it stops steps that jump across a kink and gain nothing.
+ARMIJO = 0.1
+ROUNDING = 16 * torch.finfo(torch.float64).eps
+
+
+class Potential(Record, ABC):
+    """A smooth, strongly convex function on R^d. Points are (n, d) tensors."""
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """(n,)."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor) -> Tensor:
+        """(n, d)."""
+
+    @abstractmethod
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, and the (n, d, d) Hessian."""
+
+    @abstractmethod
+    def guess(self, z: Tensor) -> Tensor:
+        """A cheap approximation of `invert`."""
+
+    def hessian(self, x: Tensor) -> Tensor:
+        return self.derivatives(x)[1]
+
+    def push(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, and the log determinant of the Hessian."""
+        gradient, hessian = self.derivatives(x)
+        return gradient, log_det(torch.linalg.cholesky_ex(hessian).L)
+
+    def newton_step(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual z - ∇u(x), and the Hessian's inverse times it."""
+        gradient, hessian = self.derivatives(x)
+        residual = z - gradient
+        factor = torch.linalg.cholesky_ex(hessian).L
+        return residual, torch.cholesky_solve(residual[..., None], factor)[..., 0]
+
+    @torch.no_grad()
+    def invert(
+        self, z: Tensor, start: Tensor | None = None, tolerance: float = NEWTON_TOLERANCE
+    ) -> Tensor:
+        """The x with ∇u(x) = z: damped Newton on the convex function u(x) - z·x."""
+        result = (self.guess(z) if start is None else start).clone()
+        rows = torch.arange(len(z), device=z.device)
+        x = result
+        for _ in range(NEWTON_STEPS):
+            residual, step = self.newton_step(x, z)
+            slope = (residual * step).sum(-1)
+            # Inside a thin border layer a short step can still leave a long way to go in z.
+            moving = (step.norm(dim=-1) > tolerance * (1 + x.norm(dim=-1))) | (
+                residual.norm(dim=-1) > tolerance**0.5 * (1 + z.norm(dim=-1))
+            )
+            result[rows] = x + step
+            if not moving.any():
+                break
+            if not moving.all():
+                rows, x, z, step, slope = (item[moving] for item in (rows, x, z, step, slope))
+            x = self._backtrack(x, z, step, slope)
+        return result
+
+    def _backtrack(self, x: Tensor, z: Tensor, step: Tensor, slope: Tensor) -> Tensor:
+        value = self.value(x)
+        along = (z * step).sum(-1)
+        ceiling = value + ROUNDING * (value.abs() + (z * x).abs().sum(-1) + 1)
+        gain = along - ARMIJO * slope
+        result = x + step
+        rows = (self.value(result) > ceiling + gain).nonzero()[:, 0]
+        length = 1.0
+        for _ in range(HALVINGS):
+            if not len(rows):
+                break
+            length /= 2
+            trial = x[rows] + length * step[rows]
+            result[rows] = trial
+            rows = rows[self.value(trial) > ceiling[rows] + length * gain[rows]]
+        return result
+
+
+def log_det(factor: Tensor) -> Tensor:
+    """log det(F Fᵀ) of triangular factors F."""
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)

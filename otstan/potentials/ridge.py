@@ -1,0 +1,113 @@
+"""A quadratic plus the paper's convex ridge units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.potentials.activations import ACTIVATIONS, Activation
+from otstan.potentials.base import Potential, log_det
+from otstan.potentials.quadratic import QuadraticForm, identity
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge(Potential):
+    """u(x) = q(x) + Σ_m g_m² F_m(a_m·x + w_m), for a quadratic q.
+
+    ∇u = ∇q + Σ g² F′ a and ∇²u = A + Σ g² F″ a aᵀ. With fewer units than dimensions the
+    determinant and the Newton step go through an m × m matrix, and no d × d one is formed.
+    """
+
+    base: QuadraticForm
+    directions: Tensor
+    """a, (m, d)."""
+    offsets: Tensor
+    """w, (m,)."""
+    gains: Tensor
+    """g, (m,)."""
+    activations: tuple[str, ...]
+    """The units are split evenly among these, in order."""
+    trainable = ("base", "directions", "offsets", "gains")
+
+    def arguments(self, x: Tensor) -> Tensor:
+        """a·x + w as (m, n), so that each activation works on one contiguous block."""
+        return torch.addmm(self.offsets[:, None], self.directions, x.mT)
+
+    def each(self, pick: Callable[[Activation], Callable[..., Tensor]], *inputs: Tensor) -> Tensor:
+        """Apply one function of each unit's activation to (m, n) inputs."""
+        blocks = (item.tensor_split(len(self.activations)) for item in inputs)
+        parts = zip(self.activations, *blocks, strict=True)
+        return torch.cat([pick(ACTIVATIONS[name])(*block) for name, *block in parts])
+
+    def slopes(self, arguments: Tensor) -> tuple[Tensor, Tensor]:
+        """F′ and F″, each (m, n)."""
+        blocks = zip(self.activations, arguments.tensor_split(len(self.activations)), strict=True)
+        first, second = zip(*(ACTIVATIONS[name].slopes(z) for name, z in blocks), strict=True)
+        return torch.cat(first), torch.cat(second)
+
+    def value(self, x: Tensor) -> Tensor:
+        units = self.each(lambda activation: activation.integral, self.arguments(x))
+        return self.base.value(x) + self.gains.square() @ units
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._gradient(x, self.each(lambda activation: activation.value, self.arguments(x)))
+
+    def _gradient(self, x: Tensor, first: Tensor) -> Tensor:
+        weighted = self.gains.square()[:, None] * self.directions
+        return torch.addmm(self.base.gradient(x), first.mT, weighted)
+
+    def _outer_products(self) -> Tensor:
+        scaled = self.gains[:, None] * self.directions
+        return (scaled[:, :, None] * scaled[:, None, :]).flatten(1)
+
+    def curvature(self, second: Tensor) -> Tensor:
+        """The Hessians from F″."""
+        matrix = self.base.matrix()
+        flat = torch.addmm(matrix.flatten(), second.mT, self._outer_products())
+        return flat.view(-1, *matrix.shape)
+
+    def terms(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradient, and (m, n) coefficients and (m, d²) matrices that sum to the Hessian."""
+        first, second = self.slopes(self.arguments(x))
+        coefficients = torch.cat([x.new_ones(1, len(x)), second])
+        matrices = torch.cat([self.base.matrix().reshape(1, -1), self._outer_products()])
+        return self._gradient(x, first), coefficients, matrices
+
+    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = self.slopes(self.arguments(x))
+        return self._gradient(x, first), self.curvature(second)
+
+    @property
+    def _thin(self) -> bool:
+        return len(self.directions) < self.directions.shape[1]
+
+    def _capacitance(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """∇u, R = g √F″, a A⁻¹, and the Cholesky factor of I + R a A⁻¹ aᵀ R."""
+        first, second = self.slopes(self.arguments(x))
+        # The floor keeps the square root differentiable where a unit is saturated.
+        root = second.mT.clamp(min=torch.finfo(x.dtype).tiny).sqrt() * self.gains
+        solved = self.base.solve(self.directions)
+        inner = root[:, :, None] * (solved @ self.directions.mT) * root[:, None, :]
+        factor = torch.linalg.cholesky_ex(inner + identity(root)).L
+        return self._gradient(x, first), root, solved, factor
+
+    def push(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._thin:
+            return super().push(x)
+        gradient, _, _, factor = self._capacitance(x)
+        return gradient, self.base.log_det() + log_det(factor)
+
+    def newton_step(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._thin:
+            return super().newton_step(x, z)
+        gradient, root, solved, factor = self._capacitance(x)
+        residual = z - gradient
+        inner = torch.cholesky_solve((root * (residual @ solved.mT))[..., None], factor)[..., 0]
+        return residual, self.base.solve(residual) - (root * inner) @ solved
+
+    def guess(self, z: Tensor) -> Tensor:
+        origin = z.new_zeros(1, z.shape[1])
+        return self.newton_step(origin, z)[1]

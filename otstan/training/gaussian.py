@@ -1,0 +1,144 @@
+"""The affine class: a Gaussian fitted to the posterior's gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import matched, triangular
+from otstan.potentials.quadratic import identity
+from otstan.targets.density import Density
+
+# Finite differences step this far, in standard deviations.
+DIFFERENCE_STEP = 1e-3
+# One Laplace pass changes a variance by at most this factor; further passes finish the job.
+LAPLACE_RANGE = 1e6
+LAPLACE_PASSES = 4
+# A precision within this factor of the guess it was measured with needs no further pass.
+LAPLACE_SETTLED = 1e3
+
+ROUNDS = 24
+POINTS_PER_DIMENSION, FEWEST_POINTS = 6, 96
+# One round may at most double a standard deviation, shrink it tenfold, and move the mean by
+# this many standard deviations, since the regression only speaks for where its points were.
+PRECISION_RANGE = (0.25, 100.0)
+LONGEST_MOVE = 3.0
+# Converged when a full step promises less than this many nats, or this share of the misfit
+# that no Gaussian can remove.
+SETTLED_NATS, SETTLED_SHARE = 1e-4, 0.1
+
+LOW_RANK_ROUNDS, LOW_RANK_PAIRS = 8, 96
+
+
+def factor_of(covariance: Tensor) -> Tensor:
+    """A Cholesky factor of a covariance that rounding may have left indefinite."""
+    scales = covariance.diagonal().abs().clamp(min=torch.finfo(covariance.dtype).tiny).sqrt()
+    correlation = (covariance / scales / scales[:, None]).nan_to_num(0, 0, 0)
+    values, vectors = torch.linalg.eigh(correlation)
+    floor = torch.finfo(covariance.dtype).eps
+    return scales[:, None] * triangular(vectors * values.abs().clamp(min=floor).sqrt())
+
+
+def laplace(density: Density, point: Tensor, factor: Tensor) -> tuple[Tensor, bool]:
+    """The Cholesky factor of the Laplace covariance at `point`, given a rough guess of it.
+
+    Also says whether the density curves downward in every direction there.
+    """
+    peaked = False
+    for _ in range(LAPLACE_PASSES):
+        steps = torch.cat([torch.zeros_like(point)[None], DIFFERENCE_STEP * factor.mT])
+        values, gradients = density.with_gradient(point + steps)
+        if not values.isfinite().all():
+            break
+        precision = (gradients[0] - gradients[1:]) @ factor / DIFFERENCE_STEP
+        curvatures, vectors = torch.linalg.eigh((precision + precision.mT) / 2)
+        peaked = bool(curvatures[0] > 0)
+        sizes = curvatures.abs().clamp(1 / LAPLACE_RANGE, LAPLACE_RANGE)
+        factor = triangular(factor @ vectors * sizes.rsqrt())
+        if sizes[0] * LAPLACE_SETTLED > 1 and sizes[-1] < LAPLACE_SETTLED:
+            break
+    return factor, peaked
+
+
+def balanced_points(transport: TransportMap, pairs: int, generator: torch.Generator) -> Tensor:
+    """Antithetic reference points with exactly the identity as covariance.
+
+    Their odd moments vanish, so skew in the posterior adds no noise to the fitted curvature.
+    """
+    half = transport.reference(pairs, generator)
+    half = torch.linalg.qr(half).Q * pairs**0.5
+    return torch.cat([half, -half])
+
+
+def gaussian_rounds(
+    density: Density, transport: TransportMap, generator: torch.Generator
+) -> Iterator[TransportMap]:
+    """Natural-gradient steps on the reverse KL, from one dense affine map to the next.
+
+    By Stein's identity, regressing gradients on points gives the mean gradient and the mean
+    Hessian, which is all that the step needs. A Gaussian posterior is recovered in one round.
+    """
+    pairs = max(FEWEST_POINTS, POINTS_PER_DIMENSION * transport.dim) // 2
+    eye = identity(transport.center)
+    rate, last = 1.0, torch.inf
+    for _ in range(ROUNDS):
+        x = balanced_points(transport, pairs, generator)
+        values, gradients = density.with_gradient(transport.unwhiten(x))
+        sound = values.isfinite()
+        x, gradients = x[sound], transport.whiten_gradient(gradients[sound])
+        if len(x) <= transport.dim + 1 or not gradients.square().sum().isfinite():
+            transport = transport.replace(scale=transport.scale / PRECISION_RANGE[1] ** 0.5)
+            yield transport
+            continue
+        design = torch.cat([x, torch.ones_like(x[:, :1])], dim=1)
+        solution = torch.linalg.solve(design.mT @ design, design.mT @ gradients)
+        pull, precision = solution[-1], -(solution[:-1] + solution[:-1].mT) / 2
+        promise = float(pull.square().sum() / 2 + (precision - eye).square().sum() / 4)
+        # For a cubic error, the mean squared gradient is three times the log weights' variance.
+        misfit = float((gradients - design @ solution).square().sum(1).mean()) / 3
+        if promise > last:
+            rate = max(rate / 2, 0.25)
+        last = promise
+
+        curvatures, vectors = torch.linalg.eigh(eye + rate * (precision - eye))
+        move = vectors @ (rate * (pull @ vectors) / curvatures.clamp(min=PRECISION_RANGE[0]))
+        move = move / (move.norm() / LONGEST_MOVE / transport.dim**0.5).clamp(min=1)
+        root = transport.scale @ vectors * curvatures.clamp(*PRECISION_RANGE).rsqrt()
+        transport = transport.replace(
+            center=transport.unwhiten(move[None])[0], scale=triangular(root)
+        )
+        yield transport
+        near = PRECISION_RANGE[0] * 2 < curvatures[0] and curvatures[-1] < 2
+        if near and promise < SETTLED_NATS + SETTLED_SHARE * min(misfit, 1 + transport.dim / 10):
+            return
+
+
+def low_rank_rounds(
+    density: Density, transport: TransportMap, generator: torch.Generator
+) -> Iterator[TransportMap]:
+    """The same job in many dimensions, at a cost linear in d. Yields each improvement."""
+    best, rate = -torch.inf, 1.0
+    candidate = transport
+    for _ in range(LOW_RANK_ROUNDS):
+        half = transport.reference(LOW_RANK_PAIRS, generator)
+        points, log_map = candidate.push(torch.cat([half, -half]))
+        values, gradients = density.with_gradient(points)
+        ratios = (values - log_map).clamp(min=-1e100)
+        if ratios.mean() > best:
+            best, transport = float(ratios.mean()), candidate
+            yield transport
+            if ratios.var() < SETTLED_NATS:
+                return
+            sound = values.isfinite()
+            if sound.sum() < LOW_RANK_PAIRS or not gradients.square().sum().isfinite():
+                candidate = transport.replace(scale=transport.scale / PRECISION_RANGE[1] ** 0.5)
+                best = -torch.inf
+                continue
+            shape = matched(transport, points[sound], gradients[sound], generator)
+            move = shape.spread(shape.pull(gradients[sound].mean(0, keepdim=True)))[0]
+        else:
+            rate /= 4
+        candidate = shape.replace(center=shape.center + rate * move)

@@ -1,0 +1,85 @@
+"""Correction by importance resampling, from a pool large enough to repeat few draws."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from otstan.maps.mixture import uniform
+from otstan.maps.proposal import Proposal
+from otstan.targets.density import Density
+from otstan.trust.weights import Pool, weigh
+
+# At most 5% of the draws may be duplicates. The pool is sized for a little less.
+DUPLICATE_LIMIT, DUPLICATE_AIM = 0.05, 0.04
+# The draws must be worth this share of as many independent ones, so no point is repeated often.
+EFFECTIVE_SHARE = 0.85
+# With a smaller share of effective points, MCMC is both cheaper and safer.
+SMALLEST_ESS_SHARE = 0.05
+# A pool may grow to this multiple of the draws.
+LARGEST_POOL = 40
+# Few draws are corrected with as much care as this many: the pool is also the evidence.
+FEWEST_DRAWS = 2000
+SIZE_STEP, LARGEST_GROWTH = 1.03, 3.0
+
+
+def _serves(weights: Tensor, draws: float) -> bool:
+    """Whether systematic resampling would give few duplicates, in expectation."""
+    counts = draws * weights
+    whole = counts.floor()
+    squares = whole.square() + (2 * whole + 1) * (counts - whole)
+    duplicates = (counts - 1).clamp(min=0).sum()
+    return bool(duplicates <= DUPLICATE_AIM * draws and squares.sum() * EFFECTIVE_SHARE <= draws)
+
+
+def _capacity(pool: Pool) -> float:
+    """The most draws that the pool serves, by bisection."""
+    low, high = 1.0, float(len(pool))
+    while high > low * 1.01:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if _serves(pool.weights, middle) else (low, middle)
+    return low
+
+
+def grow_pool(
+    density: Density, proposal: Proposal, pool: Pool, draws: int, generator: torch.Generator
+) -> tuple[Pool, bool]:
+    """Enlarge the pool until it serves `draws`, and say whether its weights are sound."""
+    draws = max(draws, FEWEST_DRAWS)
+    while pool.ess > 0:
+        capacity = _capacity(pool)
+        if capacity >= draws and pool.light_tailed:
+            return pool, True
+        # A single large weight is diluted as the pool grows, so a poor share must be confirmed.
+        hopeless = pool.ess < SMALLEST_ESS_SHARE * len(pool) and (
+            len(pool) > 4 * draws or pool.affinity < 0.5
+        )
+        confirmed_heavy = capacity >= 3 * draws
+        if hopeless or confirmed_heavy or len(pool) >= LARGEST_POOL * draws:
+            break
+        growth = SIZE_STEP * draws / capacity if capacity < draws else 1.5
+        extra = math.ceil(len(pool) * (min(growth, LARGEST_GROWTH) - 1))
+        pool += weigh(density, proposal, extra, generator)
+    return pool, False
+
+
+def resample(pool: Pool, draws: int, generator: torch.Generator) -> Tensor:
+    """Indices of `draws` points in random order, by systematic resampling."""
+    cumulative = pool.weights.cumsum(0)
+    steps = torch.arange(draws, device=cumulative.device)
+    # The expected share of duplicates is below the limit, so few offsets are ever refused.
+    for offset in uniform(32, cumulative, generator):
+        chosen = torch.searchsorted(cumulative, (steps + offset) / draws * cumulative[-1])
+        if int((chosen.diff() == 0).sum()) <= DUPLICATE_LIMIT * draws:
+            break
+    return chosen[torch.randperm(draws, generator=generator).to(chosen.device)]
+
+
+def effective_draws(chosen: Tensor, values: Tensor) -> Tensor:
+    """Each column's effective sample size, given which draws are copies of each other."""
+    copies = chosen.bincount()[chosen].to(values)
+    squared = (values - values.nanmean(0)).square().nan_to_num(0, 0)
+    inflation = ((copies @ squared) / squared.sum(0)).nan_to_num(1)
+    return len(chosen) / inflation.clamp(min=copies.mean())
