@@ -83,16 +83,16 @@ def _plain(value: Any, *, deep: bool = False) -> Any:
 
 def _number(name: str, index: tuple[int, ...], item: Any) -> float:
     if isinstance(item, Real | Decimal | np.bool_) or (
-        isinstance(item, str) and _NOT_FINITE.fullmatch(item)
+        isinstance(item, str) and _NOT_FINITE.fullmatch(item.strip())
     ):
         try:
             return float(item)
         except OverflowError:
             raise DataError(f"'{element(name, index)}' is too large for Stan.") from None
-    if item is None or str(item) in ("<NA>", "NA", ""):
+    if item is None or str(item).strip().upper() in ("<NA>", "NA", "N/A", ""):
         came = "a missing value came. Stan has none: drop it, or write NaN in a real variable"
     elif isinstance(item, str):
-        came = f"the text {item[:40]!r} came. Write numbers without quotes"
+        came = f"the text {item[:40]!r} came. Only NaN and Inf may be text"
     else:
         came = f"a {type(item).__name__} came"
     raise DataError(f"'{element(name, index)}' must be a number, but {came}.")

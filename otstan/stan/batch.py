@@ -47,7 +47,7 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 
 
 class _Scheduler:
-    """Runs `work(start, stop)` over rows, on several threads when its measured cost makes it pay."""
+    """Runs `work(start, stop)` over rows, on several threads when its measured cost repays them."""
 
     def __init__(self, threads: int, grain: int = 1) -> None:
         self.threads = threads
@@ -120,7 +120,9 @@ class Batch:
         signature = ctypes.CFUNCTYPE(ctypes.c_int, _ADDRESS, *arguments, _ADDRESS)
         return signature((name, self.model.stanlib))
 
-    def evaluate(self, points: Tensor, gradient: bool, propto: bool) -> tuple[Tensor, Tensor | None]:
+    def evaluate(
+        self, points: Tensor, gradient: bool, propto: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """Log densities, NaN where Stan throws, and gradients, on the device of `points`."""
         count, dim, device = len(points), self.dim, points.device
         pinned = points.is_cuda

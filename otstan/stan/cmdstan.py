@@ -21,7 +21,7 @@ from otstan.stan.compiled import LOG_TAIL, toolchain
 from otstan.stan.draws import read_csv, to_points
 from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import Program
-from otstan.stan.request import EVALUATIONS_PER_TRANSITION, Request
+from otstan.stan.request import ELBO_DRAWS, EVALUATIONS_PER_TRANSITION, PATHS, Request
 from otstan.targets.density import Chains
 
 HOW_TO_GET = (
@@ -152,17 +152,25 @@ def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
 
 def pathfinder(instance: Instance, recipe: Recipe, seed: int, draws: int) -> Chains:
     model, layout = cmdstan_model(recipe.program), instance.layout
+    per_path = max(draws, ELBO_DRAWS)
     with _workspace(recipe, "Pathfinder") as shared:
         began = perf_counter()
         fit = model.pathfinder(
-            seed=recipe.seed if _random_data(recipe.program) else seed, draws=draws, **shared
+            seed=recipe.seed if _random_data(recipe.program) else seed,
+            draws=draws,
+            num_paths=PATHS,
+            num_single_draws=per_path,
+            num_elbo_draws=ELBO_DRAWS,
+            **shared,
         )
         seconds = perf_counter() - began
         rows = read_csv(fit.csv_file, list(layout.headers[: layout.parameter_count]))[0]
         console = Path(fit.stdout_file).read_text(errors="replace")
-    count = re.search(r"Total log probability function evaluations:\s*(\d+)", console)
+    # Each path reports its search. Its draws then need densities, except those of its ELBO.
+    searches = [int(count) for count in re.findall(r"Best Iter.* evaluations: \((\d+)\)", console)]
+    evaluations = sum(searches) + len(searches) * (per_path - ELBO_DRAWS)
     points = to_points(instance, rows, seed)
     points = points[np.isfinite(points).all(axis=1)]
-    if count is None or len(points) == 0:
+    if not searches or len(points) == 0:
         raise ProgramError(f"CmdStan's Pathfinder failed: {console[-LOG_TAIL:]}")
-    return Chains(points[None], 0, int(count[1]), seconds, "CmdStan's Pathfinder")
+    return Chains(points[None], 0, evaluations, seconds, "CmdStan's Pathfinder")

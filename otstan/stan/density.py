@@ -22,7 +22,6 @@ from otstan.stan.data import check_data
 from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import PathLike, Program
-from otstan.stan.request import Stopped
 from otstan.targets.density import Chains, Density
 
 # Two sums of the same terms differ by rounding: about 1e-16 of their size for each term.
@@ -193,6 +192,9 @@ class StanDensity(Density):
         covariance: Tensor | None = None,
         prefer_cmdstan: bool = False,
     ) -> Chains | None:
+        """Under a finite `limit` the tree depth is capped, so that the run cannot pass it."""
+        if self.program is None or self.dim == 0:
+            return None
         request = samplers.plan_nuts(
             self.dim,
             seed,
@@ -202,11 +204,7 @@ class StanDensity(Density):
             covariance=None if covariance is None else covariance.numpy(force=True),
             budget=self.limit - self.evaluations,
         )
-        try:
-            chains = samplers.nuts(self._instance, request, prefer_cmdstan)
-        except Stopped as stop:
-            self.evaluations += stop.evaluations
-            raise
+        chains = samplers.nuts(self._instance, request, prefer_cmdstan)
         self.evaluations += chains.evaluations if chains else 0
         return chains
 

@@ -80,7 +80,9 @@ class Instance:
 
     def parameters_only(self, declarations: str | None = None) -> Batch:
         bodies = {"transformed parameters": "", "model": "", GENERATED: ""}
-        return self.variant(bodies if declarations is None else bodies | {"parameters": declarations})
+        return self.variant(
+            bodies if declarations is None else bodies | {"parameters": declarations}
+        )
 
 
 def build(recipe: Recipe) -> Instance:

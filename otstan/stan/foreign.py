@@ -2,38 +2,16 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import bridgestan
-from bridgestan.model import c_print_callback
 
 from otstan.errors import ArgumentError, ProgramError
-from otstan.stan import engines
+from otstan.stan import console, engines
 from otstan.stan.program import PathLike, Program
-
-# Such a model's `print` statements cannot be removed, so its output is cut off after a screenful.
-PRINTED_LINES = 20
-
-
-class _Printer:
-    def __init__(self) -> None:
-        self.lines = 0
-        self.callback = c_print_callback(self._write)
-
-    def _write(self, characters: Any, length: int) -> None:
-        if self.lines < PRINTED_LINES:
-            text = ctypes.string_at(characters, length).decode(errors="replace")
-            self.lines += text.count("\n")
-            note = "(otstan hides the rest of Stan's output)\n" * (self.lines >= PRINTED_LINES)
-            print(text + note, end="")
-
-
-# A library keeps the callback's address, so the callback must live as long as the process.
-_PRINTER = _Printer()
 
 
 def engine_of(model: bridgestan.StanModel) -> str:
@@ -48,8 +26,7 @@ def check_arguments(model: bridgestan.StanModel, data: Any, engine: str) -> None
 
 
 def adopt(model: bridgestan.StanModel, threads: int) -> engines.Instance:
-    _PRINTER.lines = 0
-    model._set_print_callback(_PRINTER.callback, None)
+    console.attach(model.stanlib)
     safe = engine_of(model) == "embedded" or "STAN_THREADS=true" in model.model_info()
     return engines.adopt(model, threads if safe else 1)
 

@@ -168,7 +168,9 @@ def _checked(instance: Instance, batch: Batch, rows: Array) -> Array:
         batch.model.param_unconstrain(rows[row])
     except RuntimeError as error:
         reason = re.sub(r"^stanli \w+: ", "", str(error).strip())
-        raise ArgumentError(f"A value{where} is outside its parameter's support: {reason}") from None
+        raise ArgumentError(
+            f"A value{where} is outside its parameter's support: {reason}"
+        ) from None
     name = next(n for n, s in unconstrained_slices(instance).items() if coordinate < s.stop)
     raise ArgumentError(
         f"'{name}'{where} is on the edge of its support, which is infinitely far away on Stan's "

@@ -81,7 +81,9 @@ def _parse(text: str, label: str) -> tuple[dict[str, Any], dict[str, str]]:
     except json.JSONDecodeError as error:
         raise DataError(_explain(text, label, error)) from None
     except RecursionError:
-        raise DataError(f"{label} is nested deeper than the limit of {MAX_NESTING} levels.") from None
+        raise DataError(
+            f"{label} is nested deeper than the limit of {MAX_NESTING} levels."
+        ) from None
     except ValueError:
         raise DataError(f"{label} holds an integer with thousands of digits.") from None
 
@@ -137,6 +139,12 @@ def _explain(text: str, label: str, error: json.JSONDecodeError) -> str:
         )
     found = error.doc[error.pos : error.pos + 20].partition("\n")[0].rstrip()
     where = f"found {found!r}" if error.doc[error.pos :].strip() else "the file ends there"
+    if found.startswith(("//", "/*", "#")):
+        form = "JSON has no comments."
+    elif found.startswith(("}", "]")) and error.doc[: error.pos].rstrip().endswith(","):
+        form = "Remove the comma before it."
+    elif found.startswith("NA"):
+        form = "Stan has no missing values: drop it, or write NaN in a real variable."
     return (
         f"{label} is not valid Stan JSON at line {error.lineno}, column {error.colno}: "
         f"{error.msg.removesuffix(' at')}, but {where}. {form}"

@@ -1,33 +1,27 @@
-"""What every NUTS run is given, whichever sampler makes it."""
+"""What a run of NUTS or Pathfinder is given, whichever implementation makes it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from otstan.errors import BudgetExhausted
 from otstan.stan.batch import Array
 
 # Beside its leapfrog steps, each transition evaluates the gradient at its starting point.
 EVALUATIONS_PER_TRANSITION = 1
 
-
-class Stopped(BudgetExhausted):
-    """A run met the budget of evaluations before its end."""
-
-    def __init__(self, evaluations: int) -> None:
-        super().__init__(evaluations)
-        self.evaluations = evaluations
+# Stan's defaults for Pathfinder.
+PATHS = 4
+ELBO_DRAWS = 25
 
 
 @dataclass(frozen=True)
 class Request:
-    """The defaults are Stan's."""
+    """A NUTS run. The defaults are Stan's."""
 
     seed: int
     parallel_chains: int
     starts: Array | None
     inv_metric: Array | None
-    budget: float
     chains: int = 4
     iter_warmup: int = 1000
     iter_sampling: int = 1000

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -29,8 +29,16 @@ class _Tilde:
     span: range
     variate: str
     family: str
-    arguments: str
-    truncated: bool
+    arguments: tuple[str, ...]
+    bounds: tuple[str, str] | None
+    """The ends of the truncation, if there is one. An open end is empty."""
+
+    def call(self, suffix: str, at: str | None = None) -> str:
+        return f"{self.family}_{suffix}({at or self.variate} | {', '.join(self.arguments)})"
+
+    @property
+    def untruncated(self) -> str:
+        return f"{self.variate} ~ {self.family}({', '.join(self.arguments)});"
 
 
 def _apply(source: Source, edits: Iterable[_Edit]) -> str:
@@ -62,8 +70,13 @@ def _tildes(source: Source) -> Iterator[_Tilde]:
         if tilde < span.stop:
             arguments = source.inside(tilde + 2)
             variate, family = source.code(range(span.start, tilde)), source.words[tilde + 1]
-            truncated = arguments.stop + 1 < span.stop
-            yield _Tilde(span, variate, family, source.code(arguments), truncated)
+            bounds = None
+            if arguments.stop + 1 < span.stop:
+                ends = source.inside(arguments.stop + 2)
+                comma = source.find(",", ends) - ends.start
+                bounds = source.code(ends[:comma]), source.code(ends[comma + 1 :])
+            items = tuple(map(source.code, source.split(arguments)))
+            yield _Tilde(span, variate, family, items, bounds)
 
 
 def _functions(source: Source) -> set[str]:
@@ -74,6 +87,21 @@ def _functions(source: Source) -> set[str]:
         names.add(source.words[index - 1])
         index = source.closer[index] + 1
     return names
+
+
+def _is_own(family: str, functions: set[str]) -> bool:
+    return f"{family}_lpdf" in functions or f"{family}_lpmf" in functions
+
+
+def _is_discrete(family: str, functions: set[str]) -> bool:
+    if _is_own(family, functions):
+        return f"{family}_lpmf" in functions
+    return bool(_DISCRETE.fullmatch(family))
+
+
+def _changes_target(source: Source, span: range) -> bool:
+    words = source.words
+    return any(words[i].endswith(("_lp", "_jacobian")) and words[i + 1] == "(" for i in span)
 
 
 @_remember
@@ -114,21 +142,58 @@ def with_constants(text: str) -> str:
     )
     own, edits = _functions(source), []
     for tilde in _tildes(source):
-        family, first, last = tilde.family, tilde.span.start, tilde.span.stop
-        is_own = bool({f"{family}_lpdf", f"{family}_lpmf"} & own)
-        discrete = f"{family}_lpmf" in own if is_own else _DISCRETE.fullmatch(family)
-        call = f"{'pmf' if discrete else 'pdf'}({tilde.variate} | {tilde.arguments})"
-        if not tilde.truncated:
-            edits.append(_replace(source, first, last, f"target += {family}_l{call};"))
-        elif re.search(r"_(lp|jacobian) ?\(", call):
+        first, last = tilde.span.start, tilde.span.stop
+        kind = "pmf" if _is_discrete(tilde.family, own) else "pdf"
+        full = tilde.call(f"l{kind}")
+        if tilde.bounds is None:
+            edits.append(_replace(source, first, last, f"target += {full};"))
+        elif _changes_target(source, tilde.span):
             raise ProgramError(
                 f"The constants of '{source.code(tilde.span)}' cannot be restored, because it is "
                 "truncated and an argument changes the target."
             )
-        elif not is_own:
+        elif not _is_own(tilde.family, own):
             # Stan keeps the truncation's own term whole, so add only what `~` dropped.
-            dropped = f"target += {family}_l{call} - {family}_lu{call};"
+            dropped = f"target += {full} - {tilde.call(f'lu{kind}')};"
+            if first in source.blocks.get("functions", ()):
+                # An `_lp` function may not call `_lupdf`, so measure what a plain `~` adds.
+                dropped = (
+                    f"real otstan_target = target(); {tilde.untruncated} "
+                    f"target += {full} - 2 * (target() - otstan_target);"
+                )
             edits += _wrap(source, first, last, "{", f" {dropped}}}")
+    return _apply(source, edits)
+
+
+@_remember
+def with_explicit_truncation(text: str, compiles: Callable[[str], bool]) -> str:
+    """Write out each truncation of a container whose distribution has only scalar arguments.
+
+    Stan's compiler types the term `size(y) * log(mass)` as an integer, and stanli then sometimes
+    rounds it. That gives a wrong density with no error.
+    """
+    source = Source(text)
+    own, edits = _functions(source), []
+    for tilde in _tildes(source):
+        if tilde.bounds is None or not any(tilde.bounds):
+            continue
+        # Only the compiler knows the types, so ask it about a statement that needs these.
+        y, first, last = tilde.variate, tilde.span.start, tilde.span.stop
+        needs = "".join(f"{{real otstan_real = {x};}}" for x in (f"min({y})", *tilde.arguments))
+        if not compiles(_apply(source, [_replace(source, first, last, f"{{{needs}}}")])):
+            continue
+        if _changes_target(source, tilde.span):
+            raise RuntimeError("unsupported: a vectorised truncation that changes the target")
+        lower, upper = tilde.bounds
+        below = f"({lower}) - 1" if _is_discrete(tilde.family, own) else lower
+        if lower and upper:
+            mass = f"log_diff_exp({tilde.call('lcdf', upper)}, {tilde.call('lcdf', below)})"
+        else:
+            mass = tilde.call("lccdf", below) if lower else tilde.call("lcdf", upper)
+        tests = ((f"min({y}) < ({lower})", lower), (f"max({y}) > ({upper})", upper))
+        outside = "".join(f"if ({test}) target += negative_infinity();" for test, x in tests if x)
+        body = f"{tilde.untruncated} {outside} target += -size({y}) * {mass};"
+        edits.append(_replace(source, first, last, f"{{if (size({y}) > 0) {{{body}}}}}"))
     return _apply(source, edits)
 
 
@@ -139,11 +204,10 @@ def with_empty_guards(text: str) -> str:
     own, edits = _functions(source), []
 
     def vectorised(family: str) -> bool:
-        is_own = {f"{family}_lpdf", f"{family}_lpmf"} & own
-        return bool(_DISCRETE.fullmatch(family)) and not is_own
+        return _is_discrete(family, own) and not _is_own(family, own)
 
     for tilde in _tildes(source):
-        if vectorised(tilde.family) and "_lp" not in tilde.variate:
+        if vectorised(tilde.family) and not _changes_target(source, tilde.span):
             guard = f"{{if (size({tilde.variate}) > 0) "
             edits += _wrap(source, tilde.span.start, tilde.span.stop, guard, "}")
     for index, word in enumerate(source.words):

@@ -167,5 +167,9 @@ class Source:
             own = [self.code(item) for item in self.split(self.inside(index))]
             sizes += own * 2 if base in _MATRICES and len(own) == 1 else own
             index = self.closer[index] + 1
-        lower, upper, text = bounds.get("lower"), bounds.get("upper"), self.code(range(start, index))
+        lower, upper, text = (
+            bounds.get("lower"),
+            bounds.get("upper"),
+            self.code(range(start, index)),
+        )
         return Declaration(name, base, tuple(sizes), lower, upper, parts, array_rank, text), index
