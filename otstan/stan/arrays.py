@@ -120,4 +120,5 @@ def _ragged(name: str, value: Any) -> str:
 
 
 def _length(item: Any) -> int | None:
-    return len(item) if isinstance(item, list | tuple) or getattr(item, "ndim", 0) else None
+    has_rows = isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+    return len(item) if has_rows else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,8 @@ HOW_TO_GET = (
 FIGURES = 17
 # Chain identifiers pick streams of Stan's generator; this many keep the seeds of two runs apart.
 STREAMS = 1_000_003
+# A month, which is within what a timer can wait on every platform.
+NO_TIMEOUT_SECONDS = 30 * 24 * 3600
 
 
 def folder() -> Path | None:
@@ -87,14 +90,30 @@ def _quietly(program: Program, failure: str) -> Iterator[None]:
         raise ProgramError(f"{failure}: {program.locate(log)[-LOG_TAIL:]}") from None
 
 
+class _Timeout(float):
+    """A timeout that can be told from all others by its identity."""
+
+
 @contextmanager
-def _workspace(recipe: Recipe, method: str) -> Iterator[dict[str, Any]]:
+def _workspace(
+    recipe: Recipe, method: str, timeout: float | None = None
+) -> Iterator[dict[str, Any]]:
     """The arguments that every method shares, with a folder that lasts until the draws are read."""
-    with tempfile.TemporaryDirectory(prefix="otstan") as scratch:
-        data = Path(scratch) / "data.json"
-        data.write_text(recipe.data.json(), encoding="utf-8")
-        with _quietly(recipe.program, f"CmdStan's {method} failed"):
-            yield {"data": str(data), "output_dir": scratch, "sig_figs": FIGURES}
+    seconds = _Timeout(timeout or NO_TIMEOUT_SECONDS)
+    try:
+        with tempfile.TemporaryDirectory(prefix="otstan", ignore_cleanup_errors=True) as scratch:
+            data = Path(scratch) / "data.json"
+            data.write_text(recipe.data.json(), encoding="utf-8")
+            shared = {"data": str(data), "output_dir": scratch, "sig_figs": FIGURES}
+            with _quietly(recipe.program, f"CmdStan's {method} failed"):
+                yield shared | {"timeout": seconds}
+    except KeyboardInterrupt:
+        # cmdstanpy leaves its processes running, and only its timers can reach them. Chains that
+        # have yet to start fail at once, because their folder is gone.
+        for timer in threading.enumerate():
+            if isinstance(timer, threading.Timer) and timer.interval is seconds:
+                timer.function()
+        raise
 
 
 def _random_data(program: Program) -> bool:
@@ -117,7 +136,7 @@ def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
     if request.adapt_engaged:
         arguments["adapt_delta"] = float(request.adapt_delta)
     wanted = ["n_leapfrog__", "divergent__", *layout.headers[: layout.parameter_count]]
-    with _workspace(recipe, "NUTS") as shared:
+    with _workspace(recipe, "NUTS", request.timeout) as shared:
         began = perf_counter()
         fit = model.sample(
             chains=int(request.chains),
@@ -130,7 +149,6 @@ def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
             inv_metric=request.inv_metric,
             step_size=float(request.step_size),
             adapt_engaged=request.adapt_engaged,
-            timeout=request.timeout,
             show_progress=False,
             **arguments,
             **shared,

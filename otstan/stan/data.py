@@ -93,9 +93,9 @@ def _missing(program: Program, declaration: Declaration, given: Mapping[str, Any
 
 def _check(declaration: Declaration, name: str, value: Any, scope: Scope) -> Any:
     shape = scope.shape(declaration)
-    for size, expression in zip(shape, declaration.sizes, strict=True):
+    for size, written in zip(shape, declaration.sizes, strict=True):
         if size is not None and size < 0:
-            raise DataError(f"'{name}' has the size {expression}, which is negative: {size}.")
+            raise DataError(f"'{name}' has the size {written}, which is negative: {size}.")
     if declaration.base == "tuple":
         return _check_tuples(declaration, name, value, scope)
     is_complex = declaration.base.startswith("complex")

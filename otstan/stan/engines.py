@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from otstan.targets.layout import Layout
 ENGINES = ("auto", "embedded", "compiled")
 GENERATED = "generated quantities"
 OUTPUT_BLOCKS = ("parameters", "transformed parameters", GENERATED)
+# A thousand draws of this many columns take 40 GB.
+MAX_VARIABLE_COLUMNS = 5_000_000
 
 _LIMITATION = re.compile(r"^stanli (?!MIR check)|unsupported")
 _DATA_FAULT = re.compile(r"out of (bounds|range)|mismatch|must match|sizes? differ|negative")
@@ -91,6 +94,7 @@ def build(recipe: Recipe) -> Instance:
 
 
 def choose(program: Program, data: Data, engine: str, seed: int, threads: int) -> Instance:
+    _check_size(program, data)
     if engine != "auto":
         return build(Recipe(program, data, engine, seed, threads))
     try:
@@ -107,6 +111,20 @@ def choose(program: Program, data: Data, engine: str, seed: int, threads: int) -
         raise ProgramError(problem) from None
     warnings.warn(f"The generated quantities are left out. {problem}", OtstanWarning, stacklevel=2)
     return instance
+
+
+def _check_size(program: Program, data: Data) -> None:
+    """An engine would fill the memory with such a program before anything else could refuse it."""
+    scope = Scope(program, data.values)
+    derived = {declaration.name for declaration in program.declarations("transformed data")}
+    for declaration in (d for block in OUTPUT_BLOCKS for d in program.declarations(block)):
+        if derived.isdisjoint(re.findall(r"\w+", " ".join(declaration.sizes))):
+            count = math.prod(size or 0 for size in scope.shape(declaration))
+            if count > MAX_VARIABLE_COLUMNS:
+                raise ProgramError(
+                    f"'{declaration.name}' has {count:,} elements, more than the limit of "
+                    f"{MAX_VARIABLE_COLUMNS:,} for one output variable."
+                )
 
 
 def adopt(model: bridgestan.StanModel, threads: int) -> Instance:

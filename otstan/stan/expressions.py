@@ -80,7 +80,7 @@ class Scope:
             row = model.param_constrain(np.empty(0), include_gq=True, rng=model.new_rng(0))
         except (RuntimeError, OtstanError):
             return None
-        return float(row[0]) if len(row) else None
+        return float(row[0]) if model.param_num(include_gq=True) else None
 
     def _declare(self, declaration: Declaration) -> str:
         """Declare a checked value with literal sizes and no constraint."""

@@ -136,7 +136,9 @@ def _flatten_tuples(name: str, variable: stanio.Variable, value: Any) -> Array:
     def member(item: Any) -> Array:
         if isinstance(item, Mapping):
             item = [item.get(str(k + 1)) for k in range(len(item))]
-        if not isinstance(item, tuple | list | np.void) or len(item) != len(parts):
+        if isinstance(item, np.void):
+            item = item.item()
+        if not isinstance(item, tuple | list) or len(item) != len(parts):
             raise ArgumentError(f"'{name}' needs tuples of {len(parts)} values.")
         blocks = [_flatten(f"{name}.{k + 1}", part, item[k]) for k, part in enumerate(parts)]
         if len({len(block) for block in blocks}) > 1:

@@ -1,4 +1,6 @@
 import shutil
+import signal
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -81,3 +83,16 @@ def test_a_cmdstan_model_as_the_model(density, stan_models, tmp_path, normal_poi
     points = normal_points(3, 5)
     opened = open_model(cmdstanpy.CmdStanModel(stan_file=source), DATA)
     assert torch.equal(opened(points), density(points))
+
+
+def test_an_interrupt_ends_the_chains(density):
+    cmdstan_model(density.program)
+    before = set(threading.enumerate())
+    main = threading.main_thread().ident
+    threading.Timer(1, signal.pthread_kill, (main, signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        density.nuts(1, {"iter_warmup": 10**7, "parallel_chains": 2}, prefer_cmdstan=True)
+    # Each of cmdstanpy's threads lives as long as its process, which would run for minutes.
+    for thread in set(threading.enumerate()) - before:
+        thread.join(20)
+        assert not thread.is_alive()

@@ -133,3 +133,8 @@ def test_two_processes_build_once(tmp_path):
         one.stdin.close()
         two.stdin.close()
         assert sorted((one.stdout.read() + two.stdout.read()).split()) == ["built", "text", "text"]
+
+
+def test_a_huge_variable_is_refused_before_loading(load):
+    with pytest.raises(ProgramError, match="'x' has 10,000,000,000 elements.*limit"):
+        load("data { int N; } parameters { matrix[N, 2 * N - N] x; }", {"N": 10**5})
