@@ -66,7 +66,9 @@ def _geometric_mean(x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and vectors of the solution of Σ (gᵀg) Σ = xᵀx."""
     tiny = torch.finfo(x.dtype).tiny ** 0.25
     first, second = (rows.mT @ rows for rows in (x, g))
-    first, second = (c + (RIDGE * c.diagonal().mean() + tiny) * identity(x) for c in (first, second))
+    first, second = (
+        c + (RIDGE * c.diagonal().mean() + tiny) * identity(x) for c in (first, second)
+    )
     root = torch.linalg.cholesky(first)
     values, vectors = torch.linalg.eigh(root.mT @ second @ root)
     half = root @ vectors * values.clamp(min=torch.finfo(x.dtype).eps * values[-1]) ** -0.25

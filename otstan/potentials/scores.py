@@ -33,7 +33,12 @@ def scores(potential: Ridge, x: Tensor) -> Tensor:
     # From here the points are on the last axis, where products vectorise best.
     inverse = (root.mT @ root).permute(1, 2, 0).contiguous()
     a, gains, c = potential.directions.float(), potential.gains.float(), base.factor.tril().float()
-    x, first, second, third = x.mT.float().contiguous(), first.float(), second.float(), third.float()
+    x, first, second, third = (
+        x.mT.float().contiguous(),
+        first.float(),
+        second.float(),
+        third.float(),
+    )
     dim, count = x.shape
     weights = gains.square()[:, None]
     solved = (a @ inverse.view(dim, -1)).view(-1, dim, count)

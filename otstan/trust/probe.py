@@ -17,6 +17,7 @@ from otstan.trust.weights import Pool
 # (chains, trajectories) of the short probe, and of the long one that follows any doubt.
 SHORT, LONG = (32, 4), (64, 48)
 LEAPFROG_STEPS = 4
+SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1))
 # Step sizes are log-uniform over this range, times d^(-1/4): small steps can enter a neck.
 STEP_RANGE = (0.1, 1.2)
 # Beyond this divergence the map has visible faults, and the long probe always runs.

@@ -64,6 +64,11 @@ class Pool:
         return -4 * math.log(max(self.affinity, 1e-300))
 
     @property
+    def overlap(self) -> float:
+        """2 log ∫ √(p q). Unlike `affinity`, it falls when the pool itself misses mass."""
+        return self.log_mass - self.divergence / 4
+
+    @property
     def elbo(self) -> float:
         """The paper's objective, E_q[log p - log q], with a finite charge for failed points."""
         sound = self.log_density.isfinite() & self.log_map.isfinite()

@@ -1,0 +1,142 @@
+"""`otstan.fit`: from a program and its data to draws with a verdict."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from otstan.errors import ArgumentError
+from otstan.job import running
+from otstan.ladder import solve
+from otstan.maps.matching import DENSE_LIMIT
+from otstan.options import Convex, Options, check_size, checked_options, whole_number
+from otstan.result import Fit, Provenance
+from otstan.stan import StanDensity, check_nuts_options, open_model
+from otstan.targets.density import Density
+from otstan.targets.torch_target import Target, TorchDensity
+from otstan.training.start import Earlier
+from otstan.trust.sampler import Sampler
+
+WARM_STARTS = ("auto", "optimize", "nuts", "pathfinder")
+# The Euclidean geometry needs a dense matrix square root.
+EUCLIDEAN_LIMIT = 8 * DENSE_LIMIT
+
+
+def fit(
+    model: Any,
+    data: Any = None,
+    *,
+    draws: int = 4000,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+    inits: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    include_paths: Any = None,
+    max_evaluations: int | None = None,
+    nuts: Mapping[str, Any] | None = None,
+    warm_start: Any = "auto",
+    family: str | Convex = "auto",
+    geometry: str = "whitened",
+    correct: bool = True,
+    search: int | None = None,
+    engine: str = "auto",
+    device: str | torch.device = "auto",
+    discrete: Any = None,
+    labels: Any = None,
+) -> Fit:
+    """Fit a convex transport map to a posterior, and draw from it.
+
+    `model` is the path of a Stan program, a `bridgestan.StanModel`, a `cmdstanpy.CmdStanModel`
+    or an `otstan.Target`. `data` is a JSON path or a mapping. No other argument is needed; all
+    are described in docs/api.md. Read `fit.diagnose()` before using the draws.
+    """
+    options = checked_options(
+        draws=draws,
+        seed=seed,
+        inits=inits,
+        max_evaluations=max_evaluations,
+        nuts=nuts,
+        warm_start=warm_start,
+        family=family,
+        geometry=geometry,
+        correct=correct,
+        search=search,
+        device=device,
+    )
+    check_nuts_options(options.nuts)
+    solver = solve
+    if discrete is not None or labels is not None:
+        from otstan.discrete import open_discrete
+
+        opened = partial(
+            open_target,
+            model,
+            options=options,
+            engine=engine,
+            include_paths=include_paths,
+            threads=threads,
+        )
+        density, solver = open_discrete(opened, data, options, discrete=discrete, labels=labels)
+    else:
+        density = open_target(model, data, options, engine, include_paths, threads)
+    options = replace(options, warm_start=_warm_start(warm_start, density, options))
+    with running(density, options, progress=progress) as job, job.stage("check"):
+        solution = solver(job)
+    cost = {stage: count for stage, count in job.cost.items() if count}
+    provenance = Provenance(options.seed, options.geometry, cost, job.history)
+    result = Fit(density, solution.sampler, solution.sample, provenance)
+    result._warn()
+    return result
+
+
+def open_target(
+    model: Any, data: Any, options: Options, engine: str, include_paths: Any, threads: int | None
+) -> Density:
+    threads = None if threads is None else whole_number("threads", threads)
+    density: Density
+    if isinstance(model, Target):
+        if data is not None:
+            raise ArgumentError("A Target takes no data: its function holds them.")
+        density = TorchDensity(model)
+    else:
+        stan_seed = options.seed % 2**31
+        density = open_model(
+            model, data, engine=engine, include_paths=include_paths, threads=threads, seed=stan_seed
+        )
+    check_size(options.draws, len(density.layout.headers), density.dim)
+    if options.geometry == "euclidean" and density.dim > EUCLIDEAN_LIMIT:
+        raise ArgumentError(f"The Euclidean geometry is limited to {EUCLIDEAN_LIMIT:,} parameters.")
+    return density
+
+
+def _warm_start(source: Any, density: Density, options: Options) -> Any:
+    """A name from WARM_STARTS, an `Earlier`, or unconstrained draws."""
+    if isinstance(source, str) and source in WARM_STARTS:
+        return source
+    if isinstance(source, Fit):
+        sampler = source._sampler
+        before, now = (
+            d.layout.headers[: d.layout.parameter_count] for d in (source._density, density)
+        )
+        if before != now or source._density.dim != density.dim or not isinstance(sampler, Sampler):
+            raise ArgumentError(
+                "An earlier fit can start this one only if both have the same continuous "
+                "parameters, of the same sizes."
+            )
+        if sampler.audit is None or sampler.faults or sampler.kernel is not None:
+            return source._sample.points
+        sampler = sampler.to(options.device)
+        return Earlier(sampler.map, sampler.metric, source._sampler.audit.divergence)
+    if isinstance(source, str) and not source.endswith(".csv") and not os.path.exists(source):
+        raise ArgumentError(
+            f"warm_start must be one of {', '.join(map(repr, WARM_STARTS))}, a cmdstanpy fit, "
+            f"Stan CSV paths or an earlier fit, but is {source!r}."
+        )
+    if not isinstance(density, StanDensity):
+        raise ArgumentError("Only a Stan program can start from Stan's draws.")
+    return density.read_draws(source)

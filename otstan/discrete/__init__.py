@@ -1,0 +1,1 @@
+"""Discrete parameters: the mixed map and its mean-field class."""

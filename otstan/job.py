@@ -1,0 +1,118 @@
+"""One run of the pipeline: its target, options, randomness, and what it has spent."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from tqdm import tqdm
+
+from otstan.errors import BudgetExhausted
+from otstan.options import Options
+from otstan.targets.density import Density
+
+T = TypeVar("T")
+
+# Work that ends sooner than this, in seconds, shows no progress bar.
+PROGRESS_DELAY = 2.0
+
+
+@dataclass
+class Job:
+    density: Density
+    options: Options
+    generator: torch.Generator
+    bar: Any = None
+    cost: Counter[str] = field(default_factory=Counter)
+    """Evaluations by stage."""
+    history: list[tuple[int, str, float]] = field(default_factory=list)
+    """Evaluations so far, the family, and the divergence on fresh points."""
+    notes: list[str] = field(default_factory=list)
+    """Sentences for the report."""
+
+    def seed(self) -> int:
+        return next_seed(self.generator)
+
+    def log(self, family: str, divergence: float) -> None:
+        self.history.append((self.density.evaluations, family, divergence))
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Charge the evaluations inside to `name`, except those of inner stages."""
+        before = self.density.evaluations - self.cost.total()
+        if self.bar is not None:
+            self.bar.set_description_str(f"otstan: {name}", refresh=False)
+        try:
+            yield
+        finally:
+            self.cost[name] += self.density.evaluations - self.cost.total() - before
+
+
+def next_seed(generator: torch.Generator) -> int:
+    """A seed for Stan's own generators."""
+    return int(torch.randint(2**31 - 1, (), generator=generator))
+
+
+def within_budget(improvements: Iterable[T], start: T) -> T:
+    """The last of a series of results that the budget allows, or `start`."""
+    result = start
+    with suppress(BudgetExhausted):
+        for result in improvements:  # noqa: B007
+            pass
+    return result
+
+
+@contextmanager
+def running(density: Density, options: Options, *, progress: bool) -> Iterator[Job]:
+    """A job with its budget and progress bar, both of which end with it."""
+    generator = torch.Generator().manual_seed(options.seed)
+    start = density.evaluations
+    bar = None
+    if progress:
+        layout = "{desc}, {n:,} evaluations [{elapsed}]"
+        bar = tqdm(desc="otstan", bar_format=layout, delay=PROGRESS_DELAY, leave=False)
+        density.observer = lambda: bar.update(density.evaluations - start - bar.n)
+    if options.max_evaluations is not None:
+        density.limit = start + options.max_evaluations
+    try:
+        with one_thread(), torch.no_grad():
+            yield Job(density, options, generator, bar)
+    finally:
+        density.observer, density.limit = None, float("inf")
+        if bar is not None:
+            bar.close()
+
+
+_lock = threading.Lock()
+_callers_threads: list[int] = []
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run torch on one thread, and give the caller's setting back afterwards.
+
+    These batches are too small to gain from more, and sums then round the same way whatever
+    the caller's setting. Overlapping fits all restore the value that the first one found.
+    """
+    with _lock:
+        own = torch.get_num_threads()
+        _callers_threads.append(_callers_threads[0] if _callers_threads else own)
+        nested = getattr(_inside, "depth", 0)
+        _inside.depth = nested + 1
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            _inside.depth = nested
+            original = _callers_threads.pop()
+            if not nested:
+                torch.set_num_threads(original)
+
+
+_inside = threading.local()

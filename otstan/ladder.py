@@ -1,0 +1,222 @@
+"""From a density to trusted draws: start, train, check, and climb only as far as needed."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from otstan.errors import ArgumentError, BudgetExhausted
+from otstan.job import Job, within_budget
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import Defensive
+from otstan.targets.density import Chains
+from otstan.training.cover import cover
+from otstan.training.growth import Trained, can_regress, grow
+from otstan.training.modes import grow_several
+from otstan.training.search import MOST_MODES
+from otstan.training.start import Earlier, Start, find_start
+from otstan.trust import sentences
+from otstan.trust.audit import Audit
+from otstan.trust.probe import SHORT_COST
+from otstan.trust.sampler import CHECK_POINTS, Attempt, Sample, Sampler
+
+WARM_NUTS = {"chains": 4, "iter_warmup": 300, "iter_sampling": 250}
+PATHFINDER_DRAWS = 1000
+# Under a budget, training leaves the check this share, or as much as it needs.
+RESERVED_SHARE = 0.6
+# No real posterior has a standard deviation this large on the unconstrained scale.
+IMPROPER_SCALE = 1e14
+LISTED_COLUMNS = 4
+
+
+@dataclass(frozen=True)
+class Solution:
+    sampler: Sampler
+    sample: Sample
+
+
+def solve(job: Job) -> Solution:
+    density, options = job.density, job.options
+    if density.dim == 0:
+        return _without_parameters(job)
+    budget = density.limit
+    if options.max_evaluations is not None:
+        density.limit -= int(
+            min(RESERVED_SHARE * options.max_evaluations, CHECK_POINTS + SHORT_COST)
+        )
+    earlier = options.warm_start if isinstance(options.warm_start, Earlier) else None
+    with job.stage("start"):
+        start = find_start(job, _warm_draws(job), earlier)
+    attempt = _train(job, start, earlier)
+    density.limit = budget
+    job.notes.extend(_about_search(job, start, attempt.sampler.metric))
+
+    faults, advice = _faults(job, start, attempt.sampler)
+    if not faults:
+        try:
+            attempt, sample = _climb(job, start, attempt)
+            return Solution(attempt.sampler, sample)
+        except BudgetExhausted:
+            bias = attempt.sampler.audit
+            if bias is not None and bias.passes() and attempt.sampler.vouched:
+                return Solution(attempt.sampler, attempt.uncorrected())
+            faults, advice = sentences.OUT_OF_BUDGET, sentences.RAISE_BUDGET
+    attempt.sampler = attempt.sampler.replace(faults=(faults,), advice=(advice,))
+    return Solution(attempt.sampler, attempt.uncorrected())
+
+
+def _train(job: Job, start: Start, earlier: Earlier | None) -> Attempt:
+    with job.stage("training"):
+        series = (
+            grow(job, start, earlier) if len(start.gaussians) == 1 else grow_several(job, start)
+        )
+        first = next(series)
+        trained = within_budget(series, first)
+        components = job.options.convex.components or 1
+        if components > 1 and len(trained.sampler.metric.parts) == 1:
+            trained = _with_components(job, trained, components)
+    return Attempt(job, trained.sampler, trained.pool)
+
+
+def _with_components(job: Job, trained: Trained, components: int) -> Trained:
+    """A maximum of several potentials on one mode, because the user asked for it."""
+    metric = trained.sampler.metric
+    if metric.parts[0].scale.ndim == 1:
+        raise ArgumentError("A model of this dimension can have only one component.")
+    transport = cover(job, metric, list(metric.parts), components, misfit=float("inf"))
+    return Trained(Sampler(transport, Defensive(transport), metric))
+
+
+def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
+    options = job.options
+    attempt.examine()
+    if start.scattered is not None:
+        attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
+        attempt.setbacks.append("The search found more peaks than the map could cover.")
+    else:
+        if options.max_evaluations is not None:
+            attempt.secure()
+        if sample := attempt.cheaply():
+            return attempt, sample
+        if chains := _rescue(job, attempt):
+            draws = _flat(job, chains)
+            attempt = _train(job, replace(start, gaussians=start.gaussians[:1], draws=draws), None)
+            attempt.exact = draws
+            attempt.examine()
+            if sample := attempt.cheaply():
+                return attempt, sample
+    return attempt, attempt.by_mcmc() if options.correct else attempt.uncorrected()
+
+
+def _rescue(job: Job, attempt: Attempt) -> Chains | None:
+    """A short NUTS run from the map, where refitting the map to its draws might be enough."""
+    options, sampler, pool = job.options, attempt.sampler, attempt.pool
+    automatic = isinstance(options.warm_start, str) and options.warm_start == "auto"
+    # NUTS cannot be stopped at a budget, and does not move between modes.
+    if not automatic or options.max_evaluations is not None or len(sampler.metric.parts) > 1:
+        return None
+    if pool is None or not can_regress(job, job.density.dim) or options.family == "affine":
+        return None
+    gaussian = sampler.metric.parts[0]
+    starts = pool.points[pool.log_weights >= pool.log_weights.median()]
+    with job.stage("warm start"), suppress(RuntimeError):
+        chains = job.density.nuts(
+            job.seed(),
+            {**WARM_NUTS, "metric": "dense_e", **options.nuts},
+            starts=starts,
+            covariance=gaussian.scale @ gaussian.scale.mT,
+        )
+        if chains is not None:
+            job.notes.append(
+                f"The first map was not enough, so it was refitted from {chains.sampler}."
+            )
+        return chains
+    return None
+
+
+def _flat(job: Job, chains: Chains) -> Tensor:
+    return torch.from_numpy(chains.points).flatten(0, 1).to(job.options.device)
+
+
+def _warm_draws(job: Job) -> Tensor | None:
+    source, density = job.options.warm_start, job.density
+    if isinstance(source, Tensor):
+        return source.to(job.options.device)
+    if not isinstance(source, str) or source not in ("nuts", "pathfinder"):
+        return None
+    if job.options.max_evaluations is not None:
+        raise ArgumentError(
+            f"warm_start={source!r} cannot be stopped at max_evaluations. Leave one of them out."
+        )
+    with job.stage("warm start"):
+        if source == "nuts":
+            given = [density.initial_point(values, job.seed()) for values in job.options.inits]
+            settings = {**WARM_NUTS, **job.options.nuts}
+            starts = torch.stack(given).repeat(settings["chains"], 1) if given else None
+            chains = density.nuts(job.seed(), settings, starts=starts, prefer_cmdstan=True)
+        else:
+            chains = density.pathfinder(job.seed(), PATHFINDER_DRAWS)
+    if chains is None:
+        raise ArgumentError(
+            f"warm_start={source!r} needs a Stan program that an engine can sample."
+        )
+    job.notes.append(f"The map was started from the draws of {chains.sampler}.")
+    return _flat(job, chains)
+
+
+def _faults(job: Job, start: Start, sampler: Sampler) -> tuple[str, str]:
+    """A reason why no check could make these draws trustworthy, and advice."""
+    gaussian = sampler.metric.parts[0]
+    widths = gaussian.scale.abs() if gaussian.scale.ndim == 1 else gaussian.scale.norm(dim=1)
+    if not (widths < IMPROPER_SCALE).all():
+        step = (~(widths < IMPROPER_SCALE)).double() * 0.5
+        ends = job.density.outputs(torch.stack([step, -step]), 0, generated=False)
+        layout = job.density.layout
+        names = [
+            layout.columns[i] for i in range(layout.parameter_count) if ends[0, i] != ends[1, i]
+        ]
+        listed = ", ".join(names[:LISTED_COLUMNS])
+        fault = f"The posterior seems improper: its density does not fall off along {listed}."
+        return fault, sentences.CHECK_PRIORS
+    if not start.finished:
+        return sentences.OUT_OF_BUDGET, sentences.RAISE_BUDGET
+    return "", ""
+
+
+def _about_search(job: Job, start: Start, metric: Mixture) -> list[str]:
+    count, layout = len(metric.parts), job.density.layout
+    found = "one mode" if count == 1 else f"{count} modes"
+    if start.scattered is not None:
+        many = len(start.scattered) > MOST_MODES
+        found = f"{'more than ' + str(MOST_MODES) if many else len(start.scattered)} peaks"
+    tail = f"; the last {start.fruitless} found nothing new" if count > 1 else ""
+    notes = [
+        f"A search from {start.starts} starts found {found}{tail}. No search can prove that "
+        "none is left."
+    ]
+    if count > 1:
+        centers = torch.stack([part.center for part in metric.parts])
+        places = job.density.outputs(centers, 0, generated=False)
+        shown = min(LISTED_COLUMNS, layout.parameter_count)
+        more = ", …" if shown < layout.parameter_count else ""
+        for index in range(count):
+            place = ", ".join(f"{layout.columns[j]} = {places[index, j]:.3g}" for j in range(shown))
+            weight = float(metric.log_weights[index].exp())
+            notes.append(f"Mode {index + 1} has weight {weight:.3g}, at {place}{more}.")
+    return notes
+
+
+def _without_parameters(job: Job) -> Solution:
+    """A program of generated quantities alone: there is nothing to fit, and nothing to bias."""
+    nothing = torch.zeros(0, dtype=torch.float64, device=job.options.device)
+    transport = TransportMap.gaussian(nothing, nothing.view(0, 0))
+    zeros = nothing.new_zeros(len(job.density.layout.headers) + 1)
+    exact = Audit(zeros, zeros, zeros, zeros, 0.0, 1.0, 0.0, True, 0.0, 0)
+    log_mass = (float(job.density(nothing.view(1, 0))), 0.0)
+    sampler = Sampler(transport, Defensive(transport), Mixture.of(transport), exact, True)
+    sampler = sampler.replace(log_mass=log_mass)
+    return Solution(sampler, sampler.draw(job))

@@ -1,0 +1,1 @@
+"""Center-outward inference: ranks, regions, intervals and p-values."""

@@ -1,0 +1,28 @@
+"""The paper's elbow curve: the objective against the number of components."""
+
+from __future__ import annotations
+
+import math
+
+from otstan.errors import ArgumentError
+from otstan.job import Job
+from otstan.maps.proposal import Atlas, Defensive
+from otstan.training.cover import cover
+from otstan.trust.sampler import Sampler
+from otstan.trust.weights import weigh
+
+POINTS = 8192
+
+
+def elbow_curve(job: Job, sampler: Sampler, most: int) -> list[float]:
+    """E_q[log p - log q] on fresh points, for maps of 1 to `most` components."""
+    if not isinstance(sampler, Sampler) or sampler.metric.parts[0].scale.ndim == 1:
+        raise ArgumentError("The elbow curve needs continuous parameters, and at most 256 of them.")
+    proposal = sampler.proposal
+    own = [chart.map for chart in proposal.charts] if isinstance(proposal, Atlas) else [sampler.map]
+    curve = []
+    for count in range(1, most + 1):
+        fitted = count == len(own) == 1
+        transport = sampler.map if fitted else cover(job, sampler.metric, own, count, math.inf)
+        curve.append(weigh(job.density, Defensive(transport), POINTS, job.generator).elbo)
+    return curve

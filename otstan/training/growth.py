@@ -1,0 +1,173 @@
+"""Fitting one mode: the affine map first, and a convex one only if the check asks for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job, within_budget
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import Defensive
+from otstan.potentials.quadratic import LowRank, Quadratic, QuadraticForm
+from otstan.potentials.ridge import Ridge
+from otstan.targets.density import Density
+from otstan.training import regression
+from otstan.training.adam import adam_steps, path_gradient
+from otstan.training.geometry import in_geometry
+from otstan.training.sinkhorn import sinkhorn_step
+from otstan.training.start import Earlier, Start, affine_rounds, from_draws
+from otstan.training.units import unit_count, with_units
+from otstan.trust.audit import Audit, audit
+from otstan.trust.sampler import CHECK_POINTS, Sampler
+from otstan.trust.weights import Pool, weigh
+
+# Below this divergence, correcting an affine map's draws costs less than training a better map.
+AFFINE_DIVERGENCE = 0.1
+# Beyond this divergence, first-order training does not reach weights that could be trusted.
+FIRST_ORDER_REACH = 2.0
+ADAM_STEPS, ADAM_PAIRS, ADAM_RATE = 500, 16, 0.02
+COMPARISON_POINTS = 1024
+# An earlier fit's potential is kept if its divergence on the new data is within this factor.
+STILL_FITS = 1.5
+
+
+@dataclass(frozen=True)
+class Trained:
+    sampler: Sampler
+    pool: Pool | None = None
+    """Fresh points from the sampler's proposal, if training left any."""
+
+
+def _trained(
+    transport: TransportMap,
+    gaussian: TransportMap,
+    pool: Pool | None = None,
+    bias: Audit | None = None,
+) -> Trained:
+    return Trained(Sampler(transport, Defensive(transport), Mixture.of(gaussian), bias), pool)
+
+
+def can_regress(job: Job, dim: int) -> bool:
+    units = unit_count(dim, job.options.convex)
+    return regression.parameter_count(dim, units) <= regression.MOST_PARAMETERS
+
+
+def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
+    """Ever better maps for a posterior with one mode. The first costs nothing."""
+    density, options = job.density, job.options
+    gaussian = start.gaussians[0]
+    yield _trained(in_geometry(gaussian, options.geometry), gaussian)
+    moments = None if start.draws is None else from_draws(job, start.draws, gaussian)
+    if earlier is not None and len(earlier.metric.parts) == 1:
+        gaussian = earlier.metric.parts[0].replace(center=gaussian.center)
+    gaussian = within_budget(affine_rounds(job, moments or gaussian), moments or gaussian)
+    affine = in_geometry(gaussian, options.geometry)
+    yield _trained(affine, gaussian)
+    if options.family == "affine" or not gaussian.scale.isfinite().all():
+        return
+
+    if earlier is not None and _can_inherit(earlier, options.geometry):
+        goal = max(regression.GOAL, STILL_FITS * earlier.divergence)
+        for better in convex_rounds(job, density, _inherit(earlier, gaussian), goal):
+            yield _trained(better, gaussian)
+        return
+
+    with job.stage("check"):
+        pool = weigh(density, Defensive(affine), CHECK_POINTS, job.generator)
+    job.log("affine", pool.divergence)
+    if options.family == "auto":
+        bias = audit(density, pool, job.seed()) if pool.divergence < AFFINE_DIVERGENCE else None
+        yield _trained(affine, gaussian, pool, bias)
+        if bias is not None and (bias.passes() or bias.leak):
+            return
+        if not can_regress(job, affine.dim) and pool.divergence > FIRST_ORDER_REACH:
+            return
+
+    first = _with_units(job, affine)
+    if moments is not None and start.draws is not None and can_regress(job, affine.dim):
+        warm = sinkhorn_step(_with_units(job, moments), start.draws, job.generator)
+        if options.geometry == "whitened" and _overlap(job, density, warm) > pool.overlap:
+            first, gaussian = warm, moments
+    best = None
+    for best in convex_rounds(job, density, first):
+        if options.family != "auto":
+            yield _trained(best, gaussian)
+    if best is not None:
+        with job.stage("check"):
+            fresh = weigh(density, Defensive(best), CHECK_POINTS, job.generator)
+        job.log("convex", fresh.divergence)
+        if options.family != "auto" or is_better(fresh, pool):
+            yield _trained(best, gaussian, fresh)
+
+
+def is_better(pool: Pool, other: Pool) -> bool:
+    if abs(pool.overlap - other.overlap) > regression.OVERLAP_SLACK:
+        return pool.overlap > other.overlap
+    return pool.divergence < other.divergence
+
+
+def _overlap(job: Job, density: Density, transport: TransportMap) -> float:
+    return weigh(density, Defensive(transport), COMPARISON_POINTS, job.generator).overlap
+
+
+def _with_units(job: Job, affine: TransportMap) -> TransportMap:
+    assert isinstance(affine.potential, QuadraticForm)
+    return affine.replace(potential=with_units(affine.potential, job.options.convex, job.generator))
+
+
+def _can_inherit(earlier: Earlier, geometry: str) -> bool:
+    old = earlier.map
+    return isinstance(old.potential, Ridge) and old.scale.ndim == 2 and geometry == "whitened"
+
+
+def _inherit(earlier: Earlier, gaussian: TransportMap) -> TransportMap:
+    """The earlier potential, which holds the posterior's shape, in the new posterior's frame."""
+    return gaussian.replace(potential=earlier.map.potential)
+
+
+def convex_rounds(
+    job: Job, density: Density, transport: TransportMap, goal: float = regression.GOAL
+) -> Iterator[TransportMap]:
+    """Train a map's units, adding them first if it is affine. Yields each improvement."""
+    if isinstance(transport.potential, QuadraticForm):
+        transport = _with_units(job, transport)
+    potential = transport.potential
+    assert isinstance(potential, Ridge)
+    size = regression.parameter_count(transport.dim, len(potential.gains))
+    if size <= regression.MOST_PARAMETERS and isinstance(potential.base, Quadratic):
+        yield from regression.regression_rounds(job, density, transport, goal)
+        return
+
+    def gradient(current: TransportMap) -> Sequence[Tensor]:
+        half = current.reference(ADAM_PAIRS, job.generator)
+        return path_gradient(current, density, torch.cat([half, -half]))
+
+    steps = int(min(ADAM_STEPS, (density.allowance - 2 * COMPARISON_POINTS) / (2 * ADAM_PAIRS)))
+    yield transport
+    last = within_budget(adam_steps(transport, gradient, unit_rates(potential), steps), transport)
+    pools = [
+        weigh(density, Defensive(m), COMPARISON_POINTS, job.generator) for m in (last, transport)
+    ]
+    if is_better(*pools):
+        yield last
+
+
+def unit_rates(potential: QuadraticForm | Ridge, rate: float = ADAM_RATE) -> list[Tensor | float]:
+    """Adam's rate for each parameter tensor, in units of what that tensor scales."""
+    # A row of d entries that all move by the rate moves by √d times as much.
+    spread = rate / math.sqrt(
+        len((potential.base if isinstance(potential, Ridge) else potential).shift)
+    )
+    if isinstance(potential, Ridge):
+        gains = rate * potential.gains.abs()
+        return [*unit_rates(potential.base, rate), 2 * spread, 2 * rate, 2 * gains]
+    if isinstance(potential, LowRank):
+        return [rate / 4] * 3
+    assert isinstance(potential, Quadratic)
+    widths = potential.matrix().diagonal()
+    return [rate * widths, spread * widths.sqrt()[:, None]]

@@ -1,0 +1,102 @@
+"""Fitting several modes: each one's share of the posterior is a posterior with one mode."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.job import Job, within_budget
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import Atlas, Defensive
+from otstan.options import Convex
+from otstan.targets.density import Density
+from otstan.training.cover import common_frame, cover
+from otstan.training.gaussian import gaussian_rounds
+from otstan.training.geometry import in_frame
+from otstan.training.growth import AFFINE_DIVERGENCE, Trained, convex_rounds, grow
+from otstan.training.search import matters
+from otstan.training.start import Start
+from otstan.trust.sampler import Sampler
+from otstan.trust.weights import Pool, weigh
+
+# Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
+PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
+MASS_POINTS = 1024
+
+
+class Share(Density):
+    """The posterior times one part's share of each point. The shares sum to the posterior."""
+
+    def __init__(self, whole: Density, gates: Mixture, index: int) -> None:
+        self.whole, self.gates, self.index = whole, gates, index
+        self.dim, self.layout = whole.dim, whole.layout
+
+    @property
+    def allowance(self) -> float:
+        return self.whole.allowance
+
+    def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        with torch.set_grad_enabled(gradient):
+            leaf = points.clone().requires_grad_(gradient)
+            values = self.whole(leaf) + self.gates.log_shares(leaf)[:, self.index]
+            if not gradient:
+                return values, None
+            return values.detach(), torch.autograd.grad(values, leaf, torch.ones_like(values))[0]
+
+    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
+        return self.whole.outputs(points, seed, generated)
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        return self.whole.unconstrain(values)
+
+
+def _atlas(transport: TransportMap, gates: Mixture, charts: list[TransportMap]) -> Trained:
+    return Trained(Sampler(transport, Atlas(gates, tuple(map(Defensive, charts))), gates))
+
+
+def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
+    """One pass: each share's Gaussian and mass, without the modes that turn out to have none."""
+    gaussians, pools = [], []
+    for index, gaussian in enumerate(gates.parts):
+        share = Share(job.density, gates, index)
+        *_, gaussian = gaussian_rounds(share, gaussian, job.generator)
+        gaussians.append(gaussian)
+        pools.append(weigh(share, Defensive(gaussian), MASS_POINTS, job.generator))
+    masses = gates.log_weights.new_tensor([pool.log_mass for pool in pools])
+    keep = [i for i, kept in enumerate(matters(gaussians, masses)) if kept] or [0]
+    mixture = Mixture(tuple(gaussians[i] for i in keep), masses[keep].log_softmax(0))
+    return mixture, [pools[i] for i in keep]
+
+
+def grow_several(job: Job, start: Start) -> Iterator[Trained]:
+    """Ever better maps for a posterior with several modes. The first costs nothing."""
+    masses = start.gaussians[0].center.new_tensor(start.log_masses)
+    gates = Mixture(tuple(start.gaussians), masses.log_softmax(0))
+    yield _atlas(gates.parts[0], gates, list(gates.parts))
+    misfit = float("inf")
+    for _ in range(PASSES):
+        gates, pools = _refit(job, gates)
+        if len(gates.parts) == 1:
+            yield from grow(job, Start([gates.parts[0]], [0.0], draws=start.draws))
+            return
+        yield _atlas(gates.parts[0], gates, list(gates.parts))
+        weights = gates.log_weights.exp().tolist()
+        last, misfit = misfit, sum(w * p.divergence for w, p in zip(weights, pools, strict=True))
+        job.log("modes", misfit)
+        if misfit < SETTLED_DIVERGENCE or misfit > SETTLED_GAIN * last:
+            break
+
+    frame, family = common_frame(gates, job.options.geometry), job.options.family
+    charts = [in_frame(gaussian, frame) for gaussian in gates.parts]
+    for index, pool in enumerate(pools):
+        if isinstance(family, Convex) or (family == "auto" and pool.divergence > AFFINE_DIVERGENCE):
+            share = Share(job.density, gates, index)
+            charts[index] = within_budget(convex_rounds(job, share, charts[index]), charts[index])
+    count = 1 if family == "affine" else job.options.convex.components or len(charts)
+    yield _atlas(cover(job, gates, charts, count, misfit), gates, charts)

@@ -1,0 +1,193 @@
+"""The search for modes: waves of dispersed starts, which widen once a second mode is found."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from otstan.errors import BudgetExhausted
+from otstan.job import Job
+from otstan.maps.continuous import TransportMap, standard_normal
+from otstan.maps.mixture import uniform
+from otstan.training.gaussian import factor_of, laplace
+from otstan.training.optimize import Ascent, ascend
+
+# Stan starts within 2 of the origin; the wider boxes look for what it would miss.
+STAN_RADIUS, BOX_RADII = 2.0, (2.0, 5.0, 10.0)
+# Tempered starts come from a mode's Gaussian, widened to lie this many sd from it.
+TEMPERED_RANGE = (4.0, 64.0)
+FIRST_ITERATIONS, FIRST_ITERATIONS_PER_DIMENSION = 150, 10
+SCOUTS, SCOUT_ITERATIONS = 20, 40
+WAVE, WAVE_ITERATIONS = 64, 150
+# With several modes, stop after this many starts have found nothing new, and at least twice as
+# many as came before them. A basin that draws 2% of the starts is then missed once in 170 times.
+FRUITLESS_STARTS, MOST_STARTS = 256, 2048
+MOST_MODES = 32
+# A run within this many sd of a mode, or uphill all the way to it, belongs to that mode.
+SAME_MODE = 0.5
+CHORD = (0.05, 0.15, 0.3, 0.5, 0.75)
+# A run is examined if its rough mass is within this many nats of the heaviest mode's.
+PLAUSIBLE_NATS = 25.0
+POLISHES, POLISHED_NATS = 4, 0.01
+# Each wave examines at most this many runs that turn out to be no mode.
+DEAD_ENDS = 3
+# A mode matters if its share of the mass, or of any coordinate's variance, passes this.
+NEGLIGIBLE_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class Peak:
+    gaussian: TransportMap
+    """The Laplace approximation."""
+    value: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.value + float(self.gaussian.scale_log_det())
+
+
+@dataclass
+class Search:
+    peaks: list[Peak] = field(default_factory=list)
+    starts: int = 0
+    last_discovery: int = 0
+    """How many starts had been tried when the latest mode of any mass was found."""
+    finished: bool = False
+
+    @property
+    def modes(self) -> list[Peak]:
+        """The peaks that have mass, heaviest first."""
+        ranked = sorted(self.peaks, key=lambda peak: -peak.log_mass)
+        if len(ranked) < 2:
+            return ranked
+        masses = ranked[0].gaussian.center.new_tensor([peak.log_mass for peak in ranked])
+        keep = matters([peak.gaussian for peak in ranked], masses)
+        return [peak for peak, kept in zip(ranked, keep, strict=True) if kept]
+
+
+def matters(gaussians: list[TransportMap], log_masses: Tensor) -> list[bool]:
+    """Which modes hold mass. A light one far away still counts, for its effect on the sd."""
+    shares = log_masses.softmax(0)
+    centers = torch.stack([gaussian.center for gaussian in gaussians])
+    variances = torch.stack([gaussian.scale.square().sum(1) for gaussian in gaussians])
+    moments = shares[:, None] * ((centers - shares @ centers).square() + variances)
+    return (shares.maximum((moments / moments.sum(0)).amax(1)) > NEGLIGIBLE_SHARE).tolist()
+
+
+def box_starts(job: Job, count: int, radii: tuple[float, ...] = (STAN_RADIUS,)) -> Tensor:
+    unit = torch.rand(count, job.density.dim, generator=job.generator, dtype=torch.float64)
+    return ((2 * unit - 1) * unit.new_tensor(radii).repeat(count)[:count, None]).to(
+        job.options.device
+    )
+
+
+def search_modes(job: Job, starts: Tensor, covariance: Tensor | None = None) -> Search:
+    """Climb from `starts`, then look further. `covariance` is a guess of the scales."""
+    search = Search()
+    wanted = job.options.search
+    iterations = FIRST_ITERATIONS + FIRST_ITERATIONS_PER_DIMENSION * job.density.dim
+    with suppress(BudgetExhausted):
+        _wave(job, search, starts, iterations, covariance)
+        if wanted != 0:
+            _wave(job, search, _dispersed(job, search, SCOUTS), SCOUT_ITERATIONS)
+        while wanted != 0 and len(search.modes) <= MOST_MODES:
+            enough = search.last_discovery + max(FRUITLESS_STARTS, 2 * search.last_discovery)
+            needed = min(enough, MOST_STARTS) if len(search.modes) > 1 else 0
+            if search.starts >= max(needed, wanted or 0):
+                break
+            _wave(job, search, _dispersed(job, search, WAVE), WAVE_ITERATIONS)
+        search.finished = True
+    return search
+
+
+def _dispersed(job: Job, search: Search, count: int) -> Tensor:
+    """Starts from boxes, from tempered modes, and from the symmetries that models often have."""
+    modes = search.modes
+    if not modes:
+        return box_starts(job, count, BOX_RADII)
+    dim, generator = job.density.dim, job.generator
+    centers = torch.stack([mode.gaussian.center for mode in modes])
+    noise = standard_normal(count, dim, generator).to(centers.device)
+    low, high = TEMPERED_RANGE
+    radii = low * (high / low) ** uniform(count, centers, generator)
+    tempered = noise * (radii / noise.norm(dim=1))[:, None]
+    starts = box_starts(job, count, BOX_RADII)
+    owners = torch.randint(len(modes), (count,), generator=generator).tolist()
+    for row in range(0, count, 2):
+        own = modes[owners[row]].gaussian
+        if len(modes) > 1 and row % 4 == 0:
+            # Anywhere in the region that the known modes span, and somewhat beyond.
+            spread = (centers.var(0) + own.scale.square().sum(1)).sqrt()
+            starts[row] = centers.mean(0) + 1.5 * spread * noise[row]
+        else:
+            starts[row] = own.unwhiten(tempered[row : row + 1])[0]
+    starts[-1] = -centers[owners[-1]]
+    return starts
+
+
+def _wave(
+    job: Job, search: Search, starts: Tensor, iterations: int, covariance: Tensor | None = None
+) -> None:
+    known = search.modes
+    if known:
+        covariance = known[0].gaussian.scale @ known[0].gaussian.scale.mT
+    runs = ascend(job.density, starts, iterations, covariance)
+    search.starts += len(starts)
+    volumes = torch.linalg.slogdet(runs.covariances).logabsdet.nan_to_num(0, 0, 0) / 2
+    pending = runs.values.isfinite()
+    dead_ends = 0
+    while dead_ends < DEAD_ENDS and len(search.modes) <= MOST_MODES:
+        for peak in search.peaks:
+            pending &= peak.gaussian.whiten(runs.points).norm(dim=1) > SAME_MODE
+        if search.peaks:
+            best = search.modes[0]
+            masses = runs.values + volumes.clamp(min=float(best.gaussian.scale_log_det()))
+            pending &= masses > best.log_mass - PLAUSIBLE_NATS
+        if not pending.any():
+            break
+        # Runs that have arrived come first: the others may be falling down a funnel.
+        pool = pending & runs.arrived if (pending & runs.arrived).any() else pending
+        index = int(runs.values.where(pool, -math.inf).argmax())
+        pending[index] = False
+        if _climbs_to_known(job, search, runs.points[index], float(runs.values[index])):
+            continue
+        found = _polish(job, runs, index, iterations)
+        if found is None:
+            dead_ends += 1
+        elif not _climbs_to_known(job, search, found.gaussian.center, found.value):
+            search.peaks.append(found)
+    if any(all(mode is not old for old in known) for mode in search.modes):
+        search.last_discovery = search.starts
+
+
+def _climbs_to_known(job: Job, search: Search, point: Tensor, value: float) -> bool:
+    """Whether no valley lies on the line from `point` to the nearest known peak."""
+    if not search.peaks:
+        return False
+    distances = [float(peak.gaussian.whiten(point[None]).norm()) for peak in search.peaks]
+    peak = search.peaks[distances.index(min(distances))]
+    if min(distances) < SAME_MODE:
+        return True
+    if value > peak.value + POLISHED_NATS:
+        return False
+    chord = point.lerp(peak.gaussian.center, point.new_tensor(CHORD)[:, None])
+    return bool(job.density(chord).min() > value - POLISHED_NATS)
+
+
+def _polish(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | None:
+    """The peak that a run was heading for. BFGS stops early when scales are far apart."""
+    point, factor = runs.points[index], factor_of(runs.covariances[index])
+    for _ in range(POLISHES):
+        factor, peaked = laplace(job.density, point, factor)
+        values, gradients = job.density.with_gradient(point[None])
+        if float((gradients @ factor).square().sum()) / 2 < POLISHED_NATS:
+            return Peak(TransportMap.gaussian(point, factor), float(values)) if peaked else None
+        again = ascend(job.density, point[None], iterations, factor @ factor.mT)
+        if not again.arrived[0] or again.values[0] < values[0] + POLISHED_NATS:
+            return None
+        point, factor = again.points[0], factor_of(again.covariances[0])
+    return None

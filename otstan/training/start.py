@@ -1,0 +1,169 @@
+"""Where training starts: the modes, or the moments of draws, or an earlier fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.errors import ProgramError
+from otstan.job import Job, within_budget
+from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import DENSE_LIMIT, matched
+from otstan.maps.mixture import Mixture
+from otstan.potentials.quadratic import LowRank, identity
+from otstan.training.gaussian import factor_of, gaussian_rounds, low_rank_rounds
+from otstan.training.optimize import ascend
+from otstan.training.search import CHORD, MOST_MODES, Search, box_starts, search_modes
+
+FIRST_STARTS = 4
+# As Stan does, try up to 100 points to find some where the density is finite.
+RETRIES, RETRY_RADII = 100, (2.0, 0.5, 2.0, 0.05, 10.0)
+# Ascent from this many warm-start draws sorts them into clusters, one for each mode.
+CLUSTERED_DRAWS = 16
+# Where there is no peak, as in a funnel, a short ascent ends nearer the mass than a long one.
+SHORT_ASCENT = 12
+UNINFORMED_SCALE = 0.1
+LARGE_STARTS, LARGE_ITERATIONS, LARGE_VALLEY_NATS = 3, 300, 5.0
+MATCHED_DRAWS = 512
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What a fit of the same program to other data hands on."""
+
+    map: TransportMap
+    metric: Mixture
+    divergence: float
+
+
+@dataclass(frozen=True)
+class Start:
+    gaussians: list[TransportMap]
+    """One for each mode, heaviest first."""
+    log_masses: list[float]
+    starts: int = 0
+    """How many starts the search climbed from."""
+    fruitless: int = 0
+    finished: bool = True
+    scattered: Tensor | None = None
+    """Peaks that the map cannot all cover. Only chains that mix among them can be trusted."""
+    draws: Tensor | None = None
+
+
+def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start:
+    """Search for modes from the user's starts, any warm start, and dispersed points."""
+    density, device = job.density, job.options.device
+    given = [density.initial_point(values, job.seed())[None] for values in job.options.inits]
+    covariance = None
+    if draws is not None:
+        picks = torch.linspace(0, len(draws) - 1, min(len(draws), CLUSTERED_DRAWS)).long()
+        given.append(draws[picks])
+    if earlier is not None:
+        given += [part.center[None] for part in earlier.metric.parts]
+        scale = earlier.metric.parts[0].scale
+        covariance = scale @ scale.mT if scale.ndim == 2 else None
+    else:
+        given.append(box_starts(job, FIRST_STARTS))
+    starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
+    if density.dim > DENSE_LIMIT:
+        return _large_start(job, starts, draws)
+
+    search = search_modes(job, starts, covariance)
+    modes = search.modes
+    gaussians = [mode.gaussian for mode in modes] or [_uninformed(job, starts)]
+    masses = [mode.log_mass for mode in modes] or [0.0]
+    scattered = None
+    if len(modes) > MOST_MODES:
+        scattered = torch.stack([gaussian.center for gaussian in gaussians])
+        gaussians, masses = gaussians[:1], masses[:1]
+    return Start(gaussians, masses, *_extent(search), scattered, draws)
+
+
+def _extent(search: Search) -> tuple[int, int, bool]:
+    return search.starts, search.starts - search.last_discovery, search.finished
+
+
+def _finite_starts(job: Job, starts: Tensor) -> Tensor:
+    if job.density.allowance < len(starts) + RETRIES:
+        return starts
+    first = starts[0]
+    finite = job.density.with_gradient(starts)[0].isfinite()
+    if not finite.any():
+        starts = box_starts(job, RETRIES, RETRY_RADII)
+        finite = job.density.with_gradient(starts)[0].isfinite()
+        finite &= finite.cumsum(0) <= FIRST_STARTS
+    if not finite.any():
+        cause = job.density.last_failure(first)
+        raise ProgramError(
+            f"The log density or its gradient is not finite at any of {RETRIES} starting points. "
+            + (f"The model says: {cause.strip()} " if cause else "")
+            + "Check the parameters' bounds and the data, or give inits."
+        )
+    return starts[finite]
+
+
+def _uninformed(job: Job, starts: Tensor) -> TransportMap:
+    point = starts[0]
+    if job.density.allowance > len(starts) * (SHORT_ASCENT + 1):
+        runs = ascend(job.density, starts, SHORT_ASCENT)
+        point = runs.points[runs.values.argmax()]
+    return TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
+
+
+def _diagonal(center: Tensor, scale: Tensor) -> TransportMap:
+    zeros = torch.zeros_like(center)
+    return TransportMap(center, scale, LowRank(zeros, zeros, zeros[:0], zeros[:, None][:, :0]))
+
+
+def _large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
+    """In many dimensions the map has one component, and the search only looks for trouble."""
+    count = max(LARGE_STARTS, len(job.options.inits), job.options.search or 0)
+    starts = torch.cat([starts, box_starts(job, count)])[: 1 if job.options.search == 0 else count]
+    ends: list[tuple[Tensor, float]] = []
+    within_budget((ends.append(_limited_memory_ascent(job, start)) for start in starts), None)
+    finished = len(ends) == len(starts)
+    ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
+    (best, height), apart = ends[0], []
+    for point, value in ends[1:]:
+        if value > height - job.density.dim and job.density.allowance >= len(CHORD):
+            chord = point.lerp(best, point.new_tensor(CHORD)[:, None])
+            if job.density(chord).min() < value - LARGE_VALLEY_NATS:
+                apart.append(point)
+    gaussian = _diagonal(best, torch.full_like(best, UNINFORMED_SCALE**2))
+    scattered = torch.stack([best, *apart]) if apart else None
+    return Start([gaussian], [0.0], len(ends), len(ends) - 1, finished, scattered, draws)
+
+
+def _limited_memory_ascent(job: Job, start: Tensor) -> tuple[Tensor, float]:
+    from scipy.optimize import minimize
+
+    def objective(x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        values, gradients = job.density.with_gradient(torch.tensor(x[None], device=start.device))
+        return min(-float(values), 1e100), -gradients[0].cpu().numpy()
+
+    limits = {"maxiter": LARGE_ITERATIONS, "maxfun": 2 * LARGE_ITERATIONS}
+    result = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
+    return torch.tensor(result.x, device=start.device), -float(result.fun)
+
+
+def from_draws(job: Job, draws: Tensor, fallback: TransportMap) -> TransportMap:
+    """The Gaussian with the draws' moments; `fallback` if there are too few distinct draws."""
+    dim = draws.shape[1]
+    if dim > DENSE_LIMIT:
+        some = draws[torch.linspace(0, len(draws) - 1, min(len(draws), MATCHED_DRAWS)).long()]
+        if len(some) < 2 or job.density.allowance < len(some):
+            return fallback
+        return matched(fallback, some, job.density.with_gradient(some)[1], job.generator)
+    if len(draws.unique(dim=0)) <= 2 * dim + 2:
+        return fallback
+    return TransportMap.gaussian(draws.mean(0), factor_of(draws.mT.cov().view(dim, dim)))
+
+
+def affine_rounds(job: Job, gaussian: TransportMap) -> Iterator[TransportMap]:
+    rounds = gaussian_rounds if gaussian.scale.ndim == 2 else low_rank_rounds
+    return rounds(job.density, gaussian, job.generator)

@@ -1,0 +1,273 @@
+"""Trusted draws from a fitted map, by the cheapest method that passes its checks.
+
+1. The map's own draws, if its bias is below their Monte Carlo error.
+2. Importance resampling, if the weights are sound and probes find no mass beyond the pool.
+3. Exact MCMC, if its diagnostics pass.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.errors import BudgetExhausted
+from otstan.job import Job
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import Defensive, Proposal
+from otstan.records import Record
+from otstan.trust import mcmc, sentences
+from otstan.trust.audit import Audit, audit
+from otstan.trust.convergence import effective_size
+from otstan.trust.diagnosis import Diagnosis, Method, Verdict
+from otstan.trust.evidence import bridge
+from otstan.trust.probe import LARGEST_MISSED_SHARE, SHORT_COST, missed_share, out_of_reach
+from otstan.trust.resample import effective_draws, grow_pool, resample
+from otstan.trust.weights import Pool, weigh
+
+CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
+# Without correction, a bias near the limit is worth this many points to settle.
+MOST_CHECK_POINTS = 16384
+# Larger requests are resampled in batches, which bounds the pool's memory.
+BATCH_DRAWS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    points: Tensor
+    """(draws, d), on the unconstrained scale."""
+    values: NDArray[np.float64]
+    """(draws, columns)."""
+    log_density: Tensor | None
+    """None where the draws were made without evaluating it."""
+    effective: NDArray[np.float64]
+    """Each column's effective sample size."""
+    diagnosis: Diagnosis
+    chains: int = 1
+    """MCMC draws are laid out chain after chain."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler(Record):
+    """A map, and everything that has been learnt about how to draw with it."""
+
+    map: TransportMap
+    proposal: Proposal
+    metric: Mixture
+    audit: Audit | None = None
+    vouched: bool = False
+    """Whether probes have confirmed that the audit's pool covers the posterior."""
+    kernel: mcmc.Kernel | None = None
+    """Present once only MCMC will do."""
+    scattered: Tensor | None = None
+    """Peaks that the map does not cover. Only chains that mix among them can be trusted."""
+    log_mass: tuple[float, float] = (math.nan, math.inf)
+    """The log of the density's integral, and its standard error."""
+    faults: tuple[str, ...] = ()
+    """Why nothing drawn with this sampler can be trusted."""
+    advice: tuple[str, ...] = ()
+
+    def draw(self, job: Job) -> Sample:
+        """More draws, with the promise of the first."""
+        attempt = Attempt(job, self)
+        if job.options.correct and not self.faults:
+            return attempt.cheaply() or attempt.by_mcmc()
+        return attempt.uncorrected()
+
+
+@dataclass
+class Attempt:
+    """One climb up the ladder. `sampler` and `pool` grow with what each rung learns."""
+
+    job: Job
+    sampler: Sampler
+    pool: Pool | None = None
+    exact: Tensor | None = None
+    """Draws of an exact sampler, which the pool must cover."""
+    setbacks: list[str] = field(default_factory=list)
+
+    def examine(self) -> None:
+        """Measure the map's bias on fresh points."""
+        job, sampler = self.job, self.sampler
+        with job.stage("check"):
+            own = Defensive(sampler.map)
+            shared = isinstance(sampler.proposal, Defensive)
+            pool = self._first_pool() if shared else self._weigh(own)
+            bias = sampler.audit or audit(job.density, pool, job.seed())
+            while not job.options.correct and not bias.passes() and bias.passes(margin=-1):
+                if len(pool) >= MOST_CHECK_POINTS or job.density.allowance < 2 * len(pool):
+                    break
+                pool += weigh(job.density, own, len(pool), job.generator)
+                bias = audit(job.density, pool, job.seed())
+            self.pool = pool if shared else self._first_pool()
+        # The map's own pool cannot show a mode that the map leaves out, but its mass does.
+        shortfall = self.pool.log_mass - pool.log_mass
+        if shortfall > LARGEST_MISSED_SHARE + 3 * (pool.log_mass_error + self.pool.log_mass_error):
+            bias = bias.replace(light_tailed=False)
+        self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
+
+    def secure(self) -> None:
+        """Probe a map that could be `good` now, in case the budget runs out during correction."""
+        if self.sampler.audit is not None and self.sampler.audit.passes():
+            self._vouch()
+
+    def cheaply(self) -> Sample | None:
+        """The first two rungs; None if neither can be trusted."""
+        job, sampler = self.job, self.sampler
+        draws, bias = max(job.options.draws, job.options.total), sampler.audit
+        if self.setbacks or sampler.kernel is not None or sampler.scattered is not None:
+            return None
+        if bias is not None and (
+            bias.suffices_for(draws) if job.options.correct else bias.passes()
+        ):
+            return self.uncorrected() if sampler.vouched or self._vouch() else None
+        return self._resampled() if job.options.correct else None
+
+    def uncorrected(self) -> Sample:
+        """The map's own draws, with whichever verdict they have earned."""
+        job, sampler = self.job, self.sampler
+        draws, bias, layout = job.options.draws, sampler.audit, job.density.layout
+        points = sampler.map.forward(sampler.map.reference(draws, job.generator))
+        reasons = [*sampler.faults, *self.setbacks]
+        good = bias is not None and bias.passes() and sampler.vouched and not reasons
+        effective = points.new_zeros(len(layout.headers))
+        if bias is not None:
+            reasons += sentences.about_bias(bias, layout)
+            effective = bias.effective(draws, len(layout.headers)) if good else effective
+        if good:
+            reasons.append("Probes found no mass beyond the map's reach.")
+        advice = [] if good else [*sampler.advice] or [sentences.ALLOW_CORRECTION]
+        values = job.density.outputs(points, job.seed())
+        diagnosis = self._diagnosis(
+            "good" if good else "unreliable", "map", effective, reasons, advice
+        )
+        return Sample(points, values, None, effective.cpu().numpy(), diagnosis)
+
+    def by_mcmc(self) -> Sample:
+        job, sampler = self.job, self.sampler
+        draws = job.options.draws
+        with job.stage("correction"):
+            kernel = sampler.kernel or self._first_kernel()
+            if sampler.kernel is not None:
+                # A fresh stretch of warm-up makes these draws independent of the last ones.
+                kernel = mcmc.tune(job.density, kernel, mcmc.WINDOWS[-1:], job.generator)
+            run = mcmc.run_chains(job.density, kernel, draws, job.generator)
+            self._learn(kernel=run.kernel, vouched=False)
+            if sampler.kernel is None and job.density.allowance >= run.values.numel():
+                self._learn(log_mass=bridge(job.density, run, run.kernel.metric, job.generator))
+        chains, length = run.values.shape
+        points = run.points.flatten(0, 1)
+        values = job.density.outputs(points, job.seed())
+        effective = effective_size(torch.from_numpy(values).view(chains, length, -1))
+        effective = (
+            effective.clamp(max=draws)
+            if 2 * draws < len(points)
+            else effective * draws / len(points)
+        )
+        keep = torch.linspace(0, len(points) - 1, draws).round().long()
+        reasons = [*self.setbacks, sentences.about_run(run)]
+        advice = []
+        if run.faults:
+            diverged = run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE
+            advice = [
+                sentences.REPARAMETERISE if diverged else sentences.CHECK_PRIORS,
+                sentences.COMPARE,
+            ]
+            self._learn(faults=(reasons[-1],), advice=tuple(advice))
+        else:
+            reasons.append(sentences.about_map(None, draws))
+        verdict: Verdict = "unreliable" if run.faults else "corrected"
+        diagnosis = self._diagnosis(verdict, "mcmc", effective, reasons, advice)
+        return Sample(
+            points[keep],
+            values[keep.numpy()],
+            run.values.flatten()[keep],
+            effective.numpy(),
+            diagnosis,
+            chains if draws == len(points) else 1,
+        )
+
+    def _first_kernel(self) -> mcmc.Kernel:
+        job = self.job
+        count = mcmc.chain_count(job.density.dim)
+        starts = self.exact if self.sampler.scattered is None else self.sampler.scattered
+        if starts is None:
+            # Unweighted starts are dispersed over all modes, which gives R-hat its power.
+            pool = self._first_pool()
+            starts = pool.points[pool.log_weights >= pool.log_weights.median()]
+        order = torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]
+        return mcmc.start_chains(job.density, self.sampler.metric, starts[order], job.generator)
+
+    def _resampled(self) -> Sample | None:
+        job, sampler = self.job, self.sampler
+        draws, batches = job.options.draws, math.ceil(job.options.draws / BATCH_DRAWS)
+        parts, total = [], 0
+        for size in (draws // batches + (i < draws % batches) for i in range(batches)):
+            with job.stage("correction"):
+                pool, sound = grow_pool(
+                    job.density, sampler.proposal, self._first_pool(), size, job.generator
+                )
+            self.pool = pool
+            if not sound:
+                self.setbacks.append(sentences.about_weights(pool))
+                return None
+            if not self.sampler.vouched and not self._vouch():
+                return None
+            chosen = resample(pool, size, job.generator)
+            parts.append((pool.points[chosen], pool.log_density[chosen], chosen + total))
+            total += len(pool)
+            self._learn(log_mass=(pool.log_mass, pool.log_mass_error))
+            self.pool = None
+        points, log_density, chosen = (torch.cat(column) for column in zip(*parts, strict=True))
+        values = job.density.outputs(points, job.seed())
+        effective = effective_draws(chosen.cpu(), torch.from_numpy(values))
+        bias = sampler.audit
+        reasons = [] if bias is None else sentences.about_bias(bias, job.density.layout)
+        reasons.append(sentences.about_map(bias, draws))
+        reasons.append(sentences.about_resampling(total, 1 - len(chosen.unique()) / draws))
+        diagnosis = self._diagnosis("corrected", "importance", effective, reasons, [])
+        return Sample(points, values, log_density, effective.numpy(), diagnosis)
+
+    def _vouch(self) -> bool:
+        job, sampler, pool = self.job, self.sampler, self._first_pool()
+        with job.stage("check"):
+            share = missed_share(job.density, sampler.proposal, sampler.metric, pool, job.generator)
+            if self.exact is not None:
+                values = job.density(self.exact)
+                share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))
+        if share > LARGEST_MISSED_SHARE:
+            self.setbacks.append(sentences.about_probe(share))
+            return False
+        self._learn(vouched=True)
+        return True
+
+    def _first_pool(self) -> Pool:
+        if self.pool is None:
+            self.pool = self._weigh(self.sampler.proposal)
+        return self.pool
+
+    def _weigh(self, proposal: Proposal) -> Pool:
+        count = int(min(CHECK_POINTS, self.job.density.allowance - SHORT_COST))
+        if count < FEWEST_CHECK_POINTS:
+            raise BudgetExhausted
+        return weigh(self.job.density, proposal, count, self.job.generator)
+
+    def _learn(self, **changes: object) -> None:
+        self.sampler = self.sampler.replace(**changes)
+
+    def _diagnosis(
+        self,
+        verdict: Verdict,
+        method: Method,
+        effective: Tensor,
+        reasons: list[str],
+        advice: list[str],
+    ) -> Diagnosis:
+        parameters = effective[: self.job.density.layout.generated_start]
+        ess = float(parameters.min()) if len(parameters) else float(self.job.options.draws)
+        return Diagnosis(verdict, method, ess, reasons, advice, list(self.job.notes))

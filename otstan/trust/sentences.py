@@ -1,0 +1,88 @@
+"""What the checks found, in words."""
+
+from __future__ import annotations
+
+from otstan.targets.layout import Layout
+from otstan.trust.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, Audit
+from otstan.trust.mcmc import Run
+from otstan.trust.weights import Pool
+
+OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
+RAISE_BUDGET = "Raise max_evaluations, or leave it out."
+ALLOW_CORRECTION = "Use correct=True, which corrects the map's draws."
+REPARAMETERISE = (
+    "Divergences point to a funnel or a wall. Write hierarchical terms non-centred, and declare "
+    "bounds instead of calling reject()."
+)
+CHECK_PRIORS = (
+    "Check that every parameter has a proper prior and is identified, and order exchangeable "
+    "components."
+)
+COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
+
+
+def _name(layout: Layout, index: int) -> str:
+    columns = layout.columns
+    return columns[index] if index < len(columns) else f"unconstrained[{index - len(columns) + 1}]"
+
+
+def about_bias(audit: Audit, layout: Layout) -> list[str]:
+    if not audit.size:
+        return ["The program has no parameters, so its draws are exact."]
+    mean, sd = int(audit.mean_bias.abs().argmax()), int(audit.sd_bias.abs().argmax())
+    sentences = [
+        f"Importance weights at {audit.size:,} fresh points have an ESS share of "
+        f"{audit.ess_share:.2f}. They put the map's largest bias at "
+        f"{abs(float(audit.mean_bias[mean])):.3f} sd in a mean ({_name(layout, mean)}) and "
+        f"{abs(float(audit.sd_bias[sd])):.1%} in an sd ({_name(layout, sd)})."
+    ]
+    if not audit.light_tailed:
+        sentences.append(
+            f"The weights have a heavy tail (Pareto k {audit.pareto_k:.2f}), so the true bias "
+            "may be larger."
+        )
+    elif audit.divergence > LARGEST_DIVERGENCE:
+        sentences.append("The weights are too uneven to vouch for the map's shape.")
+    if audit.leak > LARGEST_LEAK:
+        sentences.append(f"The model rejects {audit.leak:.1%} of the map's own draws.")
+    return sentences
+
+
+def about_map(audit: Audit | None, draws: int) -> str:
+    if audit is not None and audit.passes():
+        return (
+            f"That bias is small, but could exceed the Monte Carlo error of {draws:,} draws. The "
+            "map's own ranks and contours can be trusted."
+        )
+    return (
+        "The map's own draws are not shown to be within 0.05 sd and 5%, so its ranks and contours "
+        "are approximate, and their levels are calibrated against corrected draws."
+    )
+
+
+def about_resampling(pool_size: int, duplicates: float) -> str:
+    return (
+        f"The draws were resampled from {pool_size:,} weighted points; {duplicates:.1%} are "
+        "duplicates."
+    )
+
+
+def about_weights(pool: Pool) -> str:
+    return (
+        f"The importance weights are too uneven to correct the map (ESS share "
+        f"{pool.ess / len(pool):.3f}, Pareto k {pool.pareto_k:.2f})."
+    )
+
+
+def about_probe(share: float) -> str:
+    return f"Exact MCMC steps spent {share:.1%} of their time where the map never goes."
+
+
+def about_run(run: Run) -> str:
+    chains = f"Hamiltonian Monte Carlo on {len(run.points)} chains"
+    if run.faults:
+        return f"{chains} failed its checks: {'; '.join(run.faults)}."
+    return (
+        f"The draws come from {chains}, started from the map and thinned (R-hat {run.rhat:.3f}; "
+        f"{run.divergent_share:.2%} of trajectories diverged)."
+    )
