@@ -1,0 +1,1 @@
+"""Comparisons with other samplers, and the studies of the paper. See docs/benchmarks.md."""
