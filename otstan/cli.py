@@ -1,0 +1,243 @@
+"""The `otstan` command. Each step imports what it needs, so that mistakes are reported at once."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import platform
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import otstan
+from otstan.arguments import PLAIN_KEYWORDS, parser
+from otstan.errors import ArgumentError, OtstanError, OtstanWarning
+from otstan.io.files import as_path, check_writable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from otstan.draws import Draws
+
+# 130 and 141 are what a shell reports for SIGINT and SIGPIPE.
+SUCCESS, BROKEN, BAD_INPUT, UNRELIABLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 130, 141
+# A longer table would push the first rows, the parameters, off a terminal's screen.
+SHOWN_ROWS = 60
+# A file with one of these endings is some program's input, even if not this one's.
+SOURCE_SUFFIXES = (".stan", ".stanfunctions")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    run = {"fit": _fit, "sample": _sample, "compare": _compare, "doctor": _doctor}
+    try:
+        # Whatever a library prints must not end up inside the JSON.
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+            warnings.simplefilter("always", OtstanWarning)
+            warnings.showwarning = _show_warning
+            if not getattr(arguments, "json", False):
+                warnings.filterwarnings("ignore", "The draws are unreliable", OtstanWarning)
+            report, status = run[arguments.command](arguments)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(report.encode(encoding, "replace").decode(encoding), flush=True)
+        return status
+    except OtstanError as error:
+        print(f"otstan: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print("otstan: The memory ran out. Ask for fewer draws.", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("otstan: Interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _fit(arguments: Namespace) -> tuple[str, int]:
+    _check_outputs(_inputs(arguments), arguments)
+    fit = otstan.fit(arguments.model, arguments.data, **_keywords(arguments))
+    _write(fit, arguments)
+    return _report(fit, fit.seed, arguments)
+
+
+def _sample(arguments: Namespace) -> tuple[str, int]:
+    _check_outputs([arguments.fit], arguments)
+    from otstan.options import checked_seed
+
+    fit = otstan.load(arguments.fit, threads=arguments.threads)
+    keywords = _given(arguments, ["draws", "correct", "progress"])
+    seed = checked_seed(arguments.seed)
+    draws = fit.sample(seed=seed, **keywords)
+    _write(draws, arguments)
+    return _report(draws, seed, arguments)
+
+
+def _compare(arguments: Namespace) -> tuple[str, int]:
+    default = f"{Path(arguments.model).stem}-compare.png"
+    arguments.plot = None if arguments.no_plot else arguments.plot or default
+    _check_outputs(_inputs(arguments), arguments)
+    from otstan.comparison.overlay import image_format
+
+    if arguments.plot:
+        image_format(arguments.plot)
+    comparison = otstan.compare(arguments.model, arguments.data, **_keywords(arguments))
+    fit, nuts = comparison.fit, comparison.nuts
+    _write(fit, arguments)
+    table = comparison.table
+    if arguments.vars:
+        table = table.loc[fit.summary(arguments.vars).index]
+    if arguments.plot:
+        comparison.plot(arguments.vars, path=arguments.plot)
+    status = UNRELIABLE if fit.diagnose().verdict == "unreliable" else SUCCESS
+    if not arguments.json:
+        written = f"\nThe plot is in {arguments.plot}." if arguments.plot else ""
+        return comparison._report(table, SHOWN_ROWS) + written, status
+    record = _record(fit, fit.seed, arguments) | {
+        "agree": comparison.agree,
+        "w2": comparison.w2,
+        "w2_noise": comparison.w2_noise,
+        "nuts": {"sampler": nuts.sampler, "problems": nuts.problems},
+        "table": table.to_dict("index"),
+        "cost": comparison.cost.to_dict("index"),
+    }
+    return _json(record), status
+
+
+def _doctor(arguments: Namespace) -> tuple[str, int]:
+    from importlib.metadata import PackageNotFoundError, version
+
+    import torch
+
+    from otstan.stan import engine_report
+
+    engines = engine_report()
+    rows = [*engines, ("device cpu", True, f"torch {torch.__version__}")]
+    if torch.cuda.is_available():
+        rows.append(("device cuda", True, torch.cuda.get_device_name()))
+    else:
+        rows.append(("device cuda", False, "It needs an NVIDIA GPU and a CUDA build of torch."))
+    if torch.backends.mps.is_available():
+        rows.append(("device mps", False, "It has no float64, which otstan needs."))
+    try:
+        rows.append(("ArviZ", True, f"ArviZ {version('arviz')}"))
+    except PackageNotFoundError:
+        rows.append(("ArviZ", False, "Only to_arviz() needs it: `pip install arviz`."))
+    lines = [f"otstan {otstan.__version__} on Python {platform.python_version()}"]
+    lines += [f"{name:<16} {'yes' if works else 'no':<4} {detail}" for name, works, detail in rows]
+    usable = any(works for name, works, _ in engines if name.endswith("engine"))
+    return "\n".join(lines), SUCCESS if usable else BROKEN
+
+
+def _given(arguments: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _keywords(arguments: Namespace) -> dict[str, Any]:
+    from otstan.stan import read_data
+
+    keywords = _given(arguments, PLAIN_KEYWORDS)
+    if arguments.inits:
+        keywords["inits"] = [read_data(path) for path in arguments.inits]
+    if arguments.nuts:
+        keywords["nuts"] = dict(arguments.nuts)
+    if arguments.discrete or arguments.ordinal:
+        ordered = {name: otstan.Ordinal(levels) for name, levels in arguments.ordinal or ()}
+        keywords["discrete"] = dict(arguments.discrete or ()) | ordered
+    if starts := arguments.warm_start:
+        from zipfile import is_zipfile
+
+        keywords["warm_start"] = starts if len(starts) > 1 else starts[0]
+        if len(starts) == 1 and (starts[0].endswith(".otstan") or is_zipfile(starts[0])):
+            keywords["warm_start"] = otstan.load(starts[0])
+    return keywords
+
+
+def _inputs(arguments: Namespace) -> list[str]:
+    # A saved fit may be replaced by the one that it starts, since it is read first.
+    starts = [start for start in arguments.warm_start or () if start != arguments.save]
+    return [arguments.model, *filter(None, [arguments.data]), *(arguments.inits or ()), *starts]
+
+
+def _check_outputs(inputs: list[str], arguments: Namespace) -> None:
+    """Refuse, before any work, an output that cannot be written or would destroy something."""
+    from otstan.io.stan_csv import companions
+
+    named = [(flag, getattr(arguments, flag, None)) for flag in ("output", "save", "plot")]
+    outputs = [(flag, path) for flag, path in named if path is not None]
+    if arguments.output is not None:
+        outputs += [("output", str(path)) for path in companions(arguments.output)]
+    taken = [(path, "an input") for path in inputs if path]
+    for flag, path in outputs:
+        for other, role in taken:
+            if _same_file(as_path(path), as_path(other)):
+                raise ArgumentError(f"--{flag} would overwrite '{other}', which is {role}.")
+        if path.endswith(SOURCE_SUFFIXES) and as_path(path).exists():
+            raise ArgumentError(f"--{flag} would overwrite '{path}', which is Stan code.")
+        check_writable(path)
+        taken.append((path, f"written by --{flag}"))
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second) and first.is_file()
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _write(draws: Any, arguments: Namespace) -> None:
+    if getattr(arguments, "save", None) is not None:
+        draws.save(arguments.save)
+    if arguments.output is not None:
+        draws.to_csv(arguments.output)
+
+
+def _report(draws: Draws, seed: int, arguments: Namespace) -> tuple[str, int]:
+    from otstan.io.display import text_table
+
+    diagnosis = draws.diagnose()
+    status = UNRELIABLE if diagnosis.verdict == "unreliable" else SUCCESS
+    if arguments.json:
+        return _json(_record(draws, seed, arguments)), status
+    summary: pd.DataFrame = draws.summary(arguments.vars)
+    table = text_table(summary, len(summary) if arguments.vars else SHOWN_ROWS, "--vars or --json")
+    cost = f"{len(draws):,} draws took {draws.evaluations:,} evaluations, at seed {seed}."
+    return f"{table}\n\n{diagnosis}\n{cost}", status
+
+
+def _record(draws: Draws, seed: int, arguments: Namespace) -> dict[str, Any]:
+    diagnosis = draws.diagnose()
+    return {
+        "verdict": diagnosis.verdict,
+        "method": diagnosis.method,
+        "ess": diagnosis.ess,
+        "evaluations": draws.evaluations,
+        "draws": len(draws),
+        "seed": seed,
+        "reasons": diagnosis.reasons,
+        "advice": diagnosis.advice,
+        "notes": diagnosis.notes,
+        "summary": draws.summary(arguments.vars).to_dict("index"),
+    }
+
+
+def _json(record: dict[str, Any]) -> str:
+    """Strict JSON, which has no NaN or infinity: they become null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(strict(record), indent=2, allow_nan=False)

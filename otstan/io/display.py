@@ -1,0 +1,61 @@
+"""Draws and tables as text for a terminal, and as HTML for a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from otstan.draws import Draws
+
+# Enough to see what a result is, and few enough that showing a large one is instant.
+PREVIEW_ROWS = 10
+COUNTS = ("ess", "ess_nuts", "evaluations", "draws")
+
+
+def text_table(table: pd.DataFrame, rows: int, remedy: str) -> str:
+    """The first rows of a table of numbers, and how to see the rest."""
+    if table.empty:
+        return "There are no columns to show."
+    text = table.head(rows).to_string(formatters=_formatters(table), index_names=False)
+    return text + (f"\n{_omitted(len(table) - rows, remedy)}" if len(table) > rows else "")
+
+
+def as_text(draws: Draws) -> str:
+    title, table, rest = _preview(draws)
+    parts = [title, text_table(table, PREVIEW_ROWS, ""), rest, str(draws.diagnose())]
+    return "\n".join(filter(None, parts))
+
+
+def as_html(draws: Draws) -> str:
+    title, table, rest = _preview(draws)
+    cells = table.to_html(formatters=_formatters(table), index_names=False, border=0)
+    report = escape(str(draws.diagnose()))
+    return f"<div><b>{escape(title)}</b>{cells}<p>{escape(rest)}</p><pre>{report}</pre></div>"
+
+
+def _preview(draws: Draws) -> tuple[str, pd.DataFrame, str]:
+    columns = draws.column_names[1:]
+    title = (
+        f"otstan.{type(draws).__name__}: {len(draws):,} draws of {len(columns):,} "
+        f"column{'s' * (len(columns) != 1)}, from {draws.evaluations:,} evaluations"
+    )
+    hidden = len(columns) - PREVIEW_ROWS
+    rest = _omitted(hidden, ".summary()") if hidden > 0 else ""
+    return title, draws.summary(list(columns[:PREVIEW_ROWS])), rest
+
+
+def _omitted(count: int, remedy: str) -> str:
+    return f"... and {count:,} more: see {remedy}."
+
+
+def _formatters(table: pd.DataFrame) -> dict[Any, Callable[[Any], str]]:
+    def formatter(name: str) -> Callable[[Any], str]:
+        if name in COUNTS:
+            return "{:,.0f}".format
+        return ("{:.2g}" if name == "mcse" else "{:.4g}").format
+
+    return {name: formatter(name) for name in table.select_dtypes("number").columns}
