@@ -73,7 +73,7 @@ class Draws(Exports):
         return frame
 
     def summary(self, vars: str | list[str] | None = None) -> pd.DataFrame:
-        """Each column's mean, mcse, sd, q5, q50, q95 and ess. The mcse allows for the map's bias."""
+        """Each column's mean, mcse, sd, q5, q50, q95 and ess. The mcse includes any bias."""
         import pandas as pd
 
         layout = self._density.layout

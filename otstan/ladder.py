@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from otstan.errors import ArgumentError, BudgetExhausted
+from otstan.errors import ArgumentError, BudgetExhausted, ProgramError
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
+from otstan.potentials.quadratic import identity
 from otstan.targets.density import Chains
 from otstan.training.cover import cover
 from otstan.training.growth import Trained, can_regress, grow
@@ -28,8 +30,8 @@ WARM_NUTS = {"chains": 4, "iter_warmup": 300, "iter_sampling": 250}
 PATHFINDER_DRAWS = 1000
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
-# No real posterior has a standard deviation this large on the unconstrained scale.
-IMPROPER_SCALE = 1e14
+# A proper posterior has lost far more than FLAT_NATS this far out on the unconstrained scale.
+FAR_AWAY, FLAT_NATS = 1e18, 10.0
 LISTED_COLUMNS = 4
 
 
@@ -55,17 +57,13 @@ def solve(job: Job) -> Solution:
     density.limit = budget
     job.notes.extend(_about_search(job, start, attempt.sampler.metric))
 
-    faults, advice = _faults(job, start, attempt.sampler)
-    if not faults:
-        try:
+    if start.finished:
+        with suppress(BudgetExhausted):
             attempt, sample = _climb(job, start, attempt)
             return Solution(attempt.sampler, sample)
-        except BudgetExhausted:
-            bias = attempt.sampler.audit
-            if bias is not None and bias.passes() and attempt.sampler.vouched:
-                return Solution(attempt.sampler, attempt.uncorrected())
-            faults, advice = sentences.OUT_OF_BUDGET, sentences.RAISE_BUDGET
-    attempt.sampler = attempt.sampler.replace(faults=(faults,), advice=(advice,))
+    bias = attempt.sampler.audit
+    if bias is None or not bias.passes() or not attempt.sampler.vouched:
+        attempt.condemn(sentences.OUT_OF_BUDGET, sentences.RAISE_BUDGET)
     return Solution(attempt.sampler, attempt.uncorrected())
 
 
@@ -102,6 +100,9 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
             attempt.secure()
         if sample := attempt.cheaply():
             return attempt, sample
+        if flat := _flat_directions(job, attempt.sampler.metric.parts[0]):
+            attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
+            return attempt, attempt.uncorrected()
         if chains := _rescue(job, attempt):
             draws = _flat(job, chains)
             attempt = _train(job, replace(start, gaussians=start.gaussians[:1], draws=draws), None)
@@ -123,7 +124,7 @@ def _rescue(job: Job, attempt: Attempt) -> Chains | None:
         return None
     gaussian = sampler.metric.parts[0]
     starts = pool.points[pool.log_weights >= pool.log_weights.median()]
-    with job.stage("warm start"), suppress(RuntimeError):
+    with job.stage("warm start"), suppress(ProgramError):
         chains = job.density.nuts(
             job.seed(),
             {**WARM_NUTS, "metric": "dense_e", **options.nuts},
@@ -168,23 +169,17 @@ def _warm_draws(job: Job) -> Tensor | None:
     return _flat(job, chains)
 
 
-def _faults(job: Job, start: Start, sampler: Sampler) -> tuple[str, str]:
-    """A reason why no check could make these draws trustworthy, and advice."""
-    gaussian = sampler.metric.parts[0]
-    widths = gaussian.scale.abs() if gaussian.scale.ndim == 1 else gaussian.scale.norm(dim=1)
-    if not (widths < IMPROPER_SCALE).all():
-        step = (~(widths < IMPROPER_SCALE)).double() * 0.5
-        ends = job.density.outputs(torch.stack([step, -step]), 0, generated=False)
-        layout = job.density.layout
-        names = [
-            layout.columns[i] for i in range(layout.parameter_count) if ends[0, i] != ends[1, i]
-        ]
-        listed = ", ".join(names[:LISTED_COLUMNS])
-        fault = f"The posterior seems improper: its density does not fall off along {listed}."
-        return fault, sentences.CHECK_PRIORS
-    if not start.finished:
-        return sentences.OUT_OF_BUDGET, sentences.RAISE_BUDGET
-    return "", ""
+def _flat_directions(job: Job, gaussian: TransportMap) -> list[str]:
+    """Parameters along which the density has not fallen at an absurd distance."""
+    density, center = job.density, gaussian.center
+    if density.dim > DENSE_LIMIT:
+        return []
+    axes = identity(center)
+    values = density(center + FAR_AWAY * torch.cat([0 * axes[:1], axes, -axes]))
+    flat = (values[1:] > values[0] - FLAT_NATS).view(2, -1).any(0).double()
+    ends = density.outputs(torch.stack([flat, 0 * flat]), 0, generated=False)
+    names = density.layout.columns[: density.layout.parameter_count]
+    return [name for name, a, b in zip(names, *ends, strict=False) if abs(a - b) > 0]
 
 
 def _about_search(job: Job, start: Start, metric: Mixture) -> list[str]:

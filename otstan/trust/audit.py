@@ -76,7 +76,10 @@ def audit(density: Density, pool: Pool, seed: int) -> Audit:
     blocks = torch.cat([outputs, points], dim=1).split(COLUMN_BLOCK, dim=1)
     shifts = torch.cat([_shifts(block, target, own) for block in blocks], dim=1)
     mean_bias, mean_noise, sd_bias, sd_noise = shifts.nan_to_num(math.inf, math.inf, math.inf)
-    chi_squared = float((target.square() / own.clamp(min=NEGLIGIBLE_WEIGHT)).sum())
+    # Ratios are capped at √n, as in truncated importance sampling: the map's own n draws would
+    # not meet the far points that the pool's heavy tails reach.
+    ratios = (target / own.clamp(min=NEGLIGIBLE_WEIGHT)).clamp(max=len(pool) ** 0.5)
+    chi_squared = float(target @ ratios)
     return Audit(
         mean_bias,
         mean_noise,

@@ -34,6 +34,8 @@ LARGEST_RHAT = 1.05
 BURN_IN = 0.1
 # The bound on one run's cost, in gradients and in trajectories for each draw asked for.
 GRADIENTS_PER_DRAW, TRAJECTORIES_PER_DRAW = 1000, 60
+# After this share of the bound, give up if the whole of it would fall short by this factor.
+PATIENT_SHARE, HOPELESS_OVERRUN = 0.1, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +150,8 @@ def run_chains(density: Density, kernel: Kernel, draws: int, generator: torch.Ge
 def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generator) -> Run:
     chains = len(kernel.points)
     length = math.ceil(draws / chains)
-    ceiling = density.evaluations + GRADIENTS_PER_DRAW * draws
+    allowed = GRADIENTS_PER_DRAW * draws
+    ceiling = density.evaluations + allowed
     longest = TRAJECTORIES_PER_DRAW * length
     state = State.at(density, kernel.points)
     kept: list[tuple[Tensor, Tensor]] = []
@@ -173,4 +176,7 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
         if not run.faults or diverging or done >= longest or density.evaluations >= ceiling:
             return run
         shortfall = EFFECTIVE_SHARE * draws / float(ess.min())
+        spent = max(done / longest, 1 - (ceiling - density.evaluations) / allowed)
+        if spent > PATIENT_SHARE and spent * shortfall > HOPELESS_OVERRUN:
+            return run
         goal = min(longest, math.ceil(done * min(max(1.2 * shortfall, 1.3), 3.0)))

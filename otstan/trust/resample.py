@@ -22,6 +22,11 @@ SMALLEST_ESS_SHARE = 0.05
 LARGEST_POOL = 40
 # Few draws are corrected with as much care as this many: the pool is also the evidence.
 FEWEST_DRAWS = 2000
+# A repeated point far in one parameter's tail matters more than the count of duplicates shows.
+# Repeats may add this much, times 1 / draws, to the squared error of a mean and of an sd: at
+# 4,000 draws, 0.013 sd and 3%.
+MEAN_EXCESS, SD_EXCESS = 0.7, 3.5
+MOMENT_DRAWS, INSPECTED_POINTS = 512, 64
 SIZE_STEP, LARGEST_GROWTH = 1.03, 3.0
 
 
@@ -43,6 +48,24 @@ def _capacity(pool: Pool) -> float:
     return low
 
 
+def _influence(density: Density, pool: Pool, draws: int, generator: torch.Generator) -> float:
+    """How many times larger the pool must be for its repeated points to move no estimate."""
+    counts, heaviest = (draws * pool.weights).topk(INSPECTED_POINTS)
+    counts, heaviest = counts[counts > 2, None].cpu(), heaviest[counts > 2]
+    if not len(heaviest):
+        return 0.0
+    rows = torch.cat([heaviest, resample(pool, MOMENT_DRAWS, generator)])
+    values = torch.from_numpy(density.outputs(pool.points[rows], 0, generated=False))
+    typical = values[len(heaviest) :]
+    scores = ((values - typical.mean(0)) / typical.std(0)).nan_to_num(0, 0, 0)
+    # A column that barely varies, such as a rare indicator, has no sd to speak of.
+    scores = scores.clamp(-(MOMENT_DRAWS**0.5), MOMENT_DRAWS**0.5)[: len(heaviest)]
+    repeats = counts * (counts - 2) / draws
+    mean = (repeats * scores.square()).sum(0) / MEAN_EXCESS
+    sd = (repeats * ((scores.square() - 1) / 2).square()).sum(0) / SD_EXCESS
+    return math.sqrt(float(mean.maximum(sd).max()))
+
+
 def grow_pool(
     density: Density, proposal: Proposal, pool: Pool, draws: int, generator: torch.Generator
 ) -> tuple[Pool, bool]:
@@ -50,16 +73,19 @@ def grow_pool(
     draws = max(draws, FEWEST_DRAWS)
     while pool.ess > 0:
         capacity = _capacity(pool)
-        if capacity >= draws and pool.light_tailed:
+        shortfall = draws / capacity
+        if shortfall <= 1:
+            shortfall = _influence(density, pool, draws, generator)
+        if shortfall <= 1 and pool.light_tailed:
             return pool, True
         # A single large weight is diluted as the pool grows, so a poor share must be confirmed.
         hopeless = pool.ess < SMALLEST_ESS_SHARE * len(pool) and (
             len(pool) > 4 * draws or pool.affinity < 0.5
         )
-        confirmed_heavy = capacity >= 3 * draws
+        confirmed_heavy = capacity >= 4 * draws and not pool.light_tailed
         if hopeless or confirmed_heavy or len(pool) >= LARGEST_POOL * draws:
             break
-        growth = SIZE_STEP * draws / capacity if capacity < draws else 1.5
+        growth = SIZE_STEP * shortfall if shortfall > 1 else 1.5
         extra = math.ceil(len(pool) * (min(growth, LARGEST_GROWTH) - 1))
         pool += weigh(density, proposal, extra, generator)
     return pool, False

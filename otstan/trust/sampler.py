@@ -111,6 +111,10 @@ class Attempt:
             bias = bias.replace(light_tailed=False)
         self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
 
+    def condemn(self, fault: str, *advice: str) -> None:
+        """Record why nothing drawn with this sampler can be trusted."""
+        self._learn(faults=(fault,), advice=advice)
+
     def secure(self) -> None:
         """Probe a map that could be `good` now, in case the budget runs out during correction."""
         if self.sampler.audit is not None and self.sampler.audit.passes():
@@ -139,12 +143,12 @@ class Attempt:
         if bias is not None:
             reasons += sentences.about_bias(bias, layout)
             effective = bias.effective(draws, len(layout.headers)) if good else effective
-        if good:
+        if good and job.density.dim:
             reasons.append("Probes found no mass beyond the map's reach.")
         advice = [] if good else [*sampler.advice] or [sentences.ALLOW_CORRECTION]
         values = job.density.outputs(points, job.seed())
         diagnosis = self._diagnosis(
-            "good" if good else "unreliable", "map", effective, reasons, advice
+            "good" if good else "unreliable", "map", values, effective, reasons, advice
         )
         return Sample(points, values, None, effective.cpu().numpy(), diagnosis)
 
@@ -178,11 +182,11 @@ class Attempt:
                 sentences.REPARAMETERISE if diverged else sentences.CHECK_PRIORS,
                 sentences.COMPARE,
             ]
-            self._learn(faults=(reasons[-1],), advice=tuple(advice))
+            self.condemn(reasons[-1], *advice)
         else:
             reasons.append(sentences.about_map(None, draws))
         verdict: Verdict = "unreliable" if run.faults else "corrected"
-        diagnosis = self._diagnosis(verdict, "mcmc", effective, reasons, advice)
+        diagnosis = self._diagnosis(verdict, "mcmc", values, effective, reasons, advice)
         return Sample(
             points[keep],
             values[keep.numpy()],
@@ -230,7 +234,7 @@ class Attempt:
         reasons = [] if bias is None else sentences.about_bias(bias, job.density.layout)
         reasons.append(sentences.about_map(bias, draws))
         reasons.append(sentences.about_resampling(total, 1 - len(chosen.unique()) / draws))
-        diagnosis = self._diagnosis("corrected", "importance", effective, reasons, [])
+        diagnosis = self._diagnosis("corrected", "importance", values, effective, reasons, [])
         return Sample(points, values, log_density, effective.numpy(), diagnosis)
 
     def _vouch(self) -> bool:
@@ -264,10 +268,13 @@ class Attempt:
         self,
         verdict: Verdict,
         method: Method,
+        values: NDArray[np.float64],
         effective: Tensor,
         reasons: list[str],
         advice: list[str],
     ) -> Diagnosis:
         parameters = effective[: self.job.density.layout.generated_start]
         ess = float(parameters.min()) if len(parameters) else float(self.job.options.draws)
+        if verdict != "unreliable":
+            reasons = reasons + sentences.about_heavy_tails(values, self.job.density.layout)
         return Diagnosis(verdict, method, ess, reasons, advice, list(self.job.notes))

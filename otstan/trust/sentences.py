@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+from numpy.typing import NDArray
+
 from otstan.targets.layout import Layout
 from otstan.trust.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, Audit
 from otstan.trust.mcmc import Run
 from otstan.trust.weights import Pool
+
+# An sd with this standard error misses the truth by 10% about once in twenty times.
+UNSTABLE_SD = 0.05
+FEWEST_TAIL_DRAWS, HEAVY_TAIL_DRAWS = 1000, 100_000
 
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
 RAISE_BUDGET = "Raise max_evaluations, or leave it out."
@@ -72,6 +79,27 @@ def about_weights(pool: Pool) -> str:
         f"The importance weights are too uneven to correct the map (ESS share "
         f"{pool.ess / len(pool):.3f}, Pareto k {pool.pareto_k:.2f})."
     )
+
+
+def about_flatness(names: list[str]) -> str:
+    return f"The posterior is improper: its density does not fall off along {', '.join(names)}."
+
+
+def about_heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[str]:
+    """A caution where even exact draws could not pin a parameter's sd down to 10%."""
+    values = values[:HEAVY_TAIL_DRAWS, : layout.parameter_count]
+    if len(values) < FEWEST_TAIL_DRAWS or not values.size:
+        return []
+    with np.errstate(all="ignore"):
+        squares = np.square(values - values.mean(0))
+        errors = np.nan_to_num(squares.std(0) / squares.mean(0) / 2 / len(values) ** 0.5)
+    heavy = [layout.columns[i] for i in np.argsort(-errors)[:3] if errors[i] > UNSTABLE_SD]
+    if not heavy:
+        return []
+    return [
+        f"The tails of {', '.join(heavy)} are so heavy that even exact draws give an unstable sd "
+        f"(± {errors.max():.0%} or more here). Report quantiles instead."
+    ]
 
 
 def about_probe(share: float) -> str:
