@@ -45,6 +45,7 @@ def parser() -> argparse.ArgumentParser:
         "--plot", metavar="FILE", help="where the overlay plot goes (default: MODEL-compare.png)"
     )
     compare.add_argument("--no-plot", action="store_true", help="write no plot")
+    compare.add_argument("--twin", metavar="TWIN.stan", help="another program for NUTS to sample")
     _fitting(compare)
     command("doctor", "say which engines, CmdStan and devices work here")
     return main

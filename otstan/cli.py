@@ -17,17 +17,15 @@ from typing import TYPE_CHECKING, Any
 import otstan
 from otstan.arguments import PLAIN_KEYWORDS, parser
 from otstan.errors import ArgumentError, OtstanError, OtstanWarning
-from otstan.io.files import as_path, check_writable
+from otstan.io.files import as_path, check_writable, config_of
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from otstan.draws import Draws
 
 # 130 and 141 are what a shell reports for SIGINT and SIGPIPE.
 SUCCESS, BROKEN, BAD_INPUT, UNRELIABLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 130, 141
 # A longer table would push the first rows, the parameters, off a terminal's screen.
-SHOWN_ROWS = 60
+SHOWN_ROWS, MORE_ROWS = 60, "--vars or --json"
 # A file with one of these endings is some program's input, even if not this one's.
 SOURCE_SUFFIXES = (".stan", ".stanfunctions")
 
@@ -92,18 +90,17 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
 
     if arguments.plot:
         image_format(arguments.plot)
-    comparison = otstan.compare(arguments.model, arguments.data, **_keywords(arguments))
+    keywords = _keywords(arguments)
+    comparison = otstan.compare(arguments.model, arguments.data, twin=arguments.twin, **keywords)
     fit, nuts = comparison.fit, comparison.nuts
     _write(fit, arguments)
-    table = comparison.table
-    if arguments.vars:
-        table = table.loc[fit.summary(arguments.vars).index]
+    table = comparison._rows(arguments.vars)
     if arguments.plot:
         comparison.plot(arguments.vars, path=arguments.plot)
     status = UNRELIABLE if fit.diagnose().verdict == "unreliable" else SUCCESS
     if not arguments.json:
         written = f"\nThe plot is in {arguments.plot}." if arguments.plot else ""
-        return comparison._report(table, SHOWN_ROWS) + written, status
+        return comparison._report(table, _rows(arguments), MORE_ROWS) + written, status
     record = _record(fit, fit.seed, arguments) | {
         "agree": comparison.agree,
         "w2": comparison.w2,
@@ -167,17 +164,16 @@ def _keywords(arguments: Namespace) -> dict[str, Any]:
 def _inputs(arguments: Namespace) -> list[str]:
     # A saved fit may be replaced by the one that it starts, since it is read first.
     starts = [start for start in arguments.warm_start or () if start != arguments.save]
-    return [arguments.model, *filter(None, [arguments.data]), *(arguments.inits or ()), *starts]
+    named = [arguments.model, arguments.data, getattr(arguments, "twin", None)]
+    return [*filter(None, named), *(arguments.inits or ()), *starts]
 
 
 def _check_outputs(inputs: list[str], arguments: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
-    from otstan.io.stan_csv import companions
-
     named = [(flag, getattr(arguments, flag, None)) for flag in ("output", "save", "plot")]
     outputs = [(flag, path) for flag, path in named if path is not None]
-    if arguments.output is not None:
-        outputs += [("output", str(path)) for path in companions(arguments.output)]
+    if arguments.output is not None and (config := config_of(arguments.output)):
+        outputs.append(("output", str(config)))
     taken = [(path, "an input") for path in inputs if path]
     for flag, path in outputs:
         for other, role in taken:
@@ -210,10 +206,13 @@ def _report(draws: Draws, seed: int, arguments: Namespace) -> tuple[str, int]:
     status = UNRELIABLE if diagnosis.verdict == "unreliable" else SUCCESS
     if arguments.json:
         return _json(_record(draws, seed, arguments)), status
-    summary: pd.DataFrame = draws.summary(arguments.vars)
-    table = text_table(summary, len(summary) if arguments.vars else SHOWN_ROWS, "--vars or --json")
+    table = text_table(draws.summary(arguments.vars), _rows(arguments), MORE_ROWS)
     cost = f"{len(draws):,} draws took {draws.evaluations:,} evaluations, at seed {seed}."
     return f"{table}\n\n{diagnosis}\n{cost}", status
+
+
+def _rows(arguments: Namespace) -> int:
+    return sys.maxsize if arguments.vars else SHOWN_ROWS
 
 
 def _record(draws: Draws, seed: int, arguments: Namespace) -> dict[str, Any]:

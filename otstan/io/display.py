@@ -13,7 +13,14 @@ if TYPE_CHECKING:
 
 # Enough to see what a result is, and few enough that showing a large one is instant.
 PREVIEW_ROWS = 10
-COUNTS = ("ess", "ess_nuts", "evaluations", "draws")
+FORMATS = {
+    **dict.fromkeys(["ess", "evaluations", "draws"], "{:,.0f}"),
+    **dict.fromkeys(["mean_diff", "sd_diff"], "{:+.3f}"),
+    **dict.fromkeys(["mean_noise", "sd_noise", "interval_ratio", "w2"], "{:.3f}"),
+    **dict.fromkeys(["mcse", "ess_per_evaluation"], "{:.2g}"),
+    "seconds": "{:,.2f}",
+    "ess_per_second": "{:,.1f}",
+}
 
 
 def text_table(table: pd.DataFrame, rows: int, remedy: str) -> str:
@@ -53,9 +60,5 @@ def _omitted(count: int, remedy: str) -> str:
 
 
 def _formatters(table: pd.DataFrame) -> dict[Any, Callable[[Any], str]]:
-    def formatter(name: str) -> Callable[[Any], str]:
-        if name in COUNTS:
-            return "{:,.0f}".format
-        return ("{:.2g}" if name == "mcse" else "{:.4g}").format
-
-    return {name: formatter(name) for name in table.select_dtypes("number").columns}
+    numbers = table.select_dtypes("number").columns
+    return {name: FORMATS.get(name, "{:.4g}").format for name in numbers}

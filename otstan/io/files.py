@@ -25,6 +25,12 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def config_of(path: PathLike) -> Path | None:
+    """Where cmdstanpy looks for the settings of a Stan CSV file, if it would read that file."""
+    file = as_path(path)
+    return file.with_name(f"{file.stem}_config.json") if file.suffix == ".csv" else None
+
+
 def check_writable(path: PathLike) -> None:
     """Raise now what `atomic` would raise after the work."""
     with _explained(path):

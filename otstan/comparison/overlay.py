@@ -1,0 +1,89 @@
+"""The marginals of two samplers, one over the other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from otstan.comparison.distances import Array
+from otstan.errors import ArgumentError
+from otstan.io.files import PathLike, as_path, atomic
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ACROSS, MOST_PANELS, BINS = 4, 100, 36
+PANEL_INCHES, LEAST_WIDTH, HEADING_INCHES = (2.9, 2.1), 5.5, 0.7
+# A heavy tail would squeeze the bulk into one bin, so this share is left out at each end.
+TAIL = 0.0025
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+STYLES = (
+    {"fill": True, "facecolor": "#56B4E9", "alpha": 0.7},
+    {"edgecolor": "#D55E00", "linewidth": 1.4},
+)
+
+
+def image_format(path: PathLike) -> str:
+    suffix = as_path(path).suffix.lower().removeprefix(".")
+    if suffix not in FigureCanvasBase.get_supported_filetypes():
+        raise ArgumentError(f"The plot '{path}' needs an ending such as .png, .pdf or .svg.")
+    return suffix
+
+
+def overlay(
+    samples: Mapping[str, Array], table: pd.DataFrame, title: str, path: PathLike | None
+) -> Figure:
+    """One panel for each row of `table`, which is a column of each sample."""
+    if not 0 < len(table) <= MOST_PANELS:
+        raise ArgumentError(f"A plot shows 1 to {MOST_PANELS} columns, not {len(table):,}.")
+    suffix = None if path is None else image_format(path)
+    down = math.ceil(len(table) / ACROSS)
+    across = math.ceil(len(table) / down)
+    size = max(LEAST_WIDTH, PANEL_INCHES[0] * across), PANEL_INCHES[1] * down + HEADING_INCHES
+    if path is None:
+        # Only a figure that is to be shown needs pyplot, and with it a display.
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    for index, (name, row) in enumerate(table.iterrows()):
+        axes = figure.add_subplot(down, across, index + 1)
+        _panel(axes, {label: values[:, index] for label, values in samples.items()})
+        mark = ", differs" if row["differs"] else ""
+        axes.set_title(f"{name}  (W2 {row['w2']:.2f}{mark})", fontsize="medium")
+    figure.suptitle(title)
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=len(samples), frameon=False)
+    if path is not None:
+        with atomic(path) as file:
+            figure.savefig(file, format=suffix)
+    return figure
+
+
+def _panel(axes: Axes, samples: Mapping[str, Array]) -> None:
+    finite = [values[np.isfinite(values)] for values in samples.values()]
+    edges = _edges([values for values in finite if len(values)] or [np.zeros(1)])
+    for label, values, style in zip(samples, finite, STYLES, strict=True):
+        axes.stairs(
+            np.histogram(values, edges)[0] / max(1, len(values)), edges, label=label, **style
+        )  # type: ignore[arg-type]
+    axes.set_yticks([])
+    axes.locator_params(axis="x", nbins=4)
+    axes.spines[["left", "right", "top"]].set_visible(False)
+
+
+def _edges(samples: list[Array]) -> Array:
+    ends = np.array([np.quantile(values, [TAIL, 1 - TAIL], method="nearest") for values in samples])
+    low, high = ends.min(), ends.max()
+    if high == low or all((values == np.rint(values)).all() for values in samples):
+        # Each bin holds the same count of integers, or the histogram would look like a comb.
+        step = math.ceil((high - low + 1) / BINS)
+        return low - 0.5 + step * np.arange(math.ceil((high - low + 1) / step) + 1.0)
+    return np.linspace(low, high, BINS + 1)

@@ -1,0 +1,124 @@
+"""What a saved fit holds, and how a fit is written. docs/saved-fits.md describes the format."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.errors import OtstanError
+from otstan.io import archive
+from otstan.io.codec import Encoder
+from otstan.io.files import PathLike, check_writable
+from otstan.job import one_thread
+from otstan.maps.continuous import TransportMap
+from otstan.records import Record
+from otstan.result import Fit, Provenance
+from otstan.stan import Program
+from otstan.targets.density import Density
+from otstan.targets.layout import Layout
+from otstan.targets.torch_target import Target, TorchDensity
+from otstan.trust.diagnosis import Diagnosis
+from otstan.trust.sampler import Sample
+
+DATA = "data.json"
+# The map and the density are evaluated at this many points, to see that they are unchanged.
+WITNESSES = 8
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """All that it takes to build the density again, but its data."""
+
+    engine: Literal["embedded", "compiled", "torch"]
+    dim: int
+    layout: Layout
+    program: Program | None = None
+    seed: int = 0
+    """It feeds the random numbers of the transformed data block."""
+    discrete: Any = None
+    """The description of the density that wraps the program, if one does."""
+    log_constant: float | None = None
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    model: SavedModel
+    sampler: Record
+    sample: Sample
+    provenance: Provenance
+    witness: tuple[Tensor, Tensor] | None = None
+    """A few reference points, and where the map took them when it was saved."""
+
+
+def kinds() -> dict[str, type]:
+    plain = (SavedFit, SavedModel, Sample, Diagnosis, Provenance, Layout, Program)
+    return {**Record.kinds, **{cls.__name__: cls for cls in plain}}
+
+
+class Detached(Density):
+    """The names and sizes of a loaded fit whose density cannot be built here."""
+
+    def __init__(self, model: SavedModel, data_json: str | None, reason: str) -> None:
+        self.model, self.data_json, self.reason = model, data_json, reason
+        self.dim, self.layout, self.program = model.dim, model.layout, model.program
+
+    def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        raise self._refusal()
+
+    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
+        return self._coordinates().outputs(points, seed, generated)
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        return self._coordinates().unconstrain(values)
+
+    def log_constant(self, points: Tensor) -> float | None:
+        return self.model.log_constant
+
+    def _coordinates(self) -> Density:
+        """A Target has no transforms, so all but its function is known."""
+        if self.model.engine != "torch":
+            raise self._refusal()
+        return TorchDensity(Target(self, self.dim))
+
+    def _refusal(self) -> OtstanError:
+        return OtstanError(f"This needs the model, which the loaded fit lacks. {self.reason}")
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    check_writable(path)
+    with one_thread(), torch.no_grad():
+        # With `lp__` stored, the draws are complete even where the model cannot be built.
+        sample = replace(fit._sample, log_density=torch.from_numpy(fit._log_density()))
+        model, data_json = _describe(fit._density, sample.points[:WITNESSES])
+        witness = None
+        if isinstance(fit.map, TransportMap):
+            reference = fit.map.reference(WITNESSES, torch.Generator().manual_seed(0))
+            witness = reference, fit.map.forward(reference)
+    encoder = Encoder(kinds())
+    contents = encoder.encode(SavedFit(model, fit._sampler, sample, fit._provenance, witness))
+    texts = {} if data_json is None else {DATA: data_json}
+    archive.write(path, {"fit": contents}, texts, encoder.arrays)
+
+
+def _describe(density: Density, points: Tensor) -> tuple[SavedModel, str | None]:
+    if isinstance(density, Detached):
+        return density.model, density.data_json
+    stan: Any = getattr(density, "wrapped", density)
+    program = getattr(stan, "program", None)
+    model = SavedModel(
+        engine=getattr(stan, "engine", "torch"),
+        dim=density.dim,
+        layout=density.layout,
+        # The folder that it came from is nobody else's business.
+        program=program and replace(program, path=""),
+        seed=getattr(stan, "seed", 0),
+        discrete=None if stan is density else density.description(),  # type: ignore[attr-defined]
+        log_constant=density.log_constant(points),
+    )
+    return model, stan.data_json if program else None

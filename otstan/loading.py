@@ -1,0 +1,151 @@
+"""`otstan.load`: a saved fit, checked against itself and against the model as it runs here."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+import numpy as np
+import torch
+
+from otstan.errors import OtstanError, warn
+from otstan.io.archive import Damaged, opened
+from otstan.io.codec import Decoder
+from otstan.io.files import PathLike
+from otstan.io.saved import DATA, WITNESSES, Detached, SavedFit, kinds
+from otstan.job import one_thread
+from otstan.options import checked_device, whole_number
+from otstan.result import Fit
+from otstan.stan import open_model
+from otstan.targets.density import Density
+from otstan.trust.sampler import Sample, Sampler
+
+# Other processors round differently, and so an adaptive solver may take other steps. A changed
+# transform or density differs by far more than these, in a value and in nats.
+ROUNDING, DENSITY_TOLERANCE = 1e-6, 1e-2
+# What torch and Python raise when the parts of a record do not fit together.
+MISFITS = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError)
+
+
+def load(path: PathLike, *, threads: int | None = None, device: str | torch.device = "auto") -> Fit:
+    """Open a file written by `Fit.save`.
+
+    If the model cannot be built here, a warning says why, and the fit keeps its draws, its
+    verdict and its map.
+    """
+    threads = None if threads is None else whole_number("threads", threads)
+    place = checked_device(device)
+    with opened(path) as archive, one_thread(), torch.no_grad():
+        # Its records must be known before any is read.
+        import_module("otstan.discrete")
+        saved = Decoder(kinds(), archive.array, place).decode(archive.manifest.get("fit"))
+        if not isinstance(saved, SavedFit):
+            raise Damaged("it holds no fit")
+        try:
+            _check_draws(saved)
+            _check_sampler(saved)
+        except (*MISFITS, ValueError) as error:
+            raise Damaged(f"its parts do not fit together ({error})") from None
+        data_json = archive.text(DATA) if saved.model.program else None
+        # Other text would be taken for the path of a data file.
+        if data_json is not None and not data_json.startswith("{"):
+            raise Damaged(f"'{DATA}' is not a JSON object")
+        density = _density(saved, data_json, threads)
+    fit = Fit(density, saved.sampler, saved.sample, saved.provenance)
+    if fit.diagnose().verdict == "unreliable":
+        fit._warn()
+    return fit
+
+
+def _check_draws(saved: SavedFit) -> None:
+    sample, layout = saved.sample, saved.model.layout
+    count, columns = len(sample.values), len(layout.headers)
+    for name, array, shape in (
+        ("values", sample.values, (count, columns)),
+        ("points", sample.points, (count, saved.model.dim)),
+        ("log densities", sample.log_density, (count,)),
+        ("effective sizes", sample.effective, (columns,)),
+    ):
+        if array is None or tuple(array.shape) != shape or "float64" not in str(array.dtype):
+            raise Damaged(f"the {name} of its draws are not float64 numbers of the shape {shape}")
+    if count == 0 or sample.chains < 1 or count % sample.chains:
+        raise Damaged(f"{count} draws cannot be {sample.chains} chains")
+    if not 0 <= layout.parameter_count <= layout.generated_start <= columns:
+        raise Damaged("its names do not match its columns")
+
+
+def _check_sampler(saved: SavedFit) -> None:
+    sampler, points = saved.sampler, saved.sample.points[:WITNESSES]
+    transport = sampler.map  # type: ignore[attr-defined]
+    if saved.witness is not None:
+        reference, images = saved.witness
+        slack = ROUNDING * images.abs().amax(0).nan_to_num(0, 0)
+        if ((transport.forward(reference) - images).nan_to_num(0).abs() > slack).any():
+            raise Damaged("its map does not give the points that it gave when it was saved")
+    if not isinstance(sampler, Sampler) or saved.model.dim == 0 or saved.model.discrete:
+        return
+    generator = torch.Generator().manual_seed(0)
+    parts = [
+        transport.push(transport.reference(1, generator))[0],
+        sampler.proposal.propose(WITNESSES, generator).points,
+        *(part.forward(torch.zeros_like(points)) for part in sampler.metric.parts),
+        sampler.metric.draw(1, generator),
+        *(
+            [sampler.kernel.points, sampler.kernel.metric.draw(1, generator)]
+            if sampler.kernel
+            else []
+        ),
+    ]
+    if any(part.shape[1:] != points.shape[1:] for part in parts):
+        raise Damaged("its map and its draws differ in dimension")
+    if sampler.audit is not None:
+        sampler.audit.passes()
+        if len(sampler.audit.mean_bias) < len(saved.model.layout.headers):
+            raise Damaged("its check of the map lacks some columns")
+
+
+def _density(saved: SavedFit, data_json: str | None, threads: int | None) -> Density:
+    model = saved.model
+    if model.program is None:
+        source = "an otstan.Target" if model.engine == "torch" else "a bridgestan.StanModel"
+        reason = (
+            f"It was fitted to {source}, which no file can hold. To go on from it, call "
+            "otstan.fit(model, warm_start=loaded)."
+        )
+        return Detached(model, data_json, reason)
+    reasons = []
+    # "auto" prefers the embedded engine, and leaves out generated quantities that it cannot run.
+    for engine in (model.engine, "auto"):
+        try:
+            stan = open_model(
+                model.program, data_json, engine=engine, threads=threads, seed=model.seed
+            )
+            density = stan if model.discrete is None else _wrapped(stan, model.discrete)
+        except OtstanError as error:
+            reasons.append(str(error))
+            continue
+        if density.dim == model.dim and density.layout.headers == model.layout.headers:
+            if _reproduces(density, saved.sample):
+                return density
+        reasons.append("The program does not give the saved values here, so fit it again.")
+    warn(f"The saved fit has its draws, but cannot make more. {reasons[0]}")
+    return Detached(model, data_json, reasons[0])
+
+
+def _wrapped(stan: Density, description: object) -> Density:
+    try:
+        density: Density = import_module("otstan.discrete").restore(stan, description)
+    except MISFITS as error:
+        raise Damaged(f"its discrete parameters are malformed ({error})") from None
+    return density
+
+
+def _reproduces(density: Density, sample: Sample) -> bool:
+    """The verdict holds only for the density, and the transforms, that it was reached with."""
+    points, count = sample.points[:WITNESSES], density.layout.parameter_count
+    assert sample.log_density is not None
+    saved = sample.values[:WITNESSES, :count]
+    found = density.outputs(points, 0, generated=False)[:, :count]
+    same = np.allclose(found, saved, rtol=ROUNDING, atol=ROUNDING**2, equal_nan=True)
+    return same and torch.allclose(
+        density(points), sample.log_density[:WITNESSES], rtol=ROUNDING**2, atol=DENSITY_TOLERANCE
+    )
