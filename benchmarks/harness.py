@@ -10,6 +10,7 @@ import signal
 import statistics
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -25,13 +26,14 @@ POLL_SECONDS = 0.25
 PRELOADED = ["benchmarks.samplers", "arviz", "cmdstanpy", "nutpie", "zuko"]
 
 
-def flags(description: str, *, timeout: float = 900) -> argparse.ArgumentParser:
-    """The flags of a benchmark that stores its runs."""
+def flags(description: str, *, timeout: float | None = 900) -> argparse.ArgumentParser:
+    """The flags of a benchmark that stores its runs. One without isolated runs has no timeout."""
     parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
     add("--out", type=Path, default=ROOT / "out", help="the folder of results")
-    add("--threads", type=int, default=available_cores(), help="cores for every sampler")
-    add("--timeout", type=float, default=timeout, help="seconds after which a run is stopped")
+    if timeout is not None:
+        add("--threads", type=int, default=available_cores(), help="cores for every sampler")
+        add("--timeout", type=float, default=timeout, help="seconds after which a run is stopped")
     add("--minutes", type=float, default=math.inf, help="start no run after this long")
     add(
         "--rerun",
@@ -84,7 +86,7 @@ class Store:
     def ensure(self, key: str, run: Callable[[], dict]) -> dict | None:
         """The stored result, or a new one. None if there is neither one nor time to make it."""
         stored = self.get(key)
-        retry = stored is not None and stored.get("timeout", math.inf) < self.arguments.timeout
+        retry = stored and "timeout" in stored and stored["timeout"] < self.arguments.timeout
         late = self.arguments.report or perf_counter() > self.deadline
         if late or (stored is not None and not retry):
             return stored
@@ -140,6 +142,7 @@ def isolated(function: Callable[..., dict], *arguments, timeout: float, cold: bo
 
 def _serve(sender, scratch: str, function: Callable[..., dict], arguments: tuple) -> None:
     os.setpgid(0, 0)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     tempfile.tempdir = scratch
     # Verdicts and errors are recorded, so the warnings add nothing.
     warnings.simplefilter("ignore")
@@ -148,6 +151,11 @@ def _serve(sender, scratch: str, function: Callable[..., dict], arguments: tuple
     except Exception as error:
         result = {"error": " ".join(f"{type(error).__name__}: {error}".split())[:500]}
     sender.send(result)
+
+
+def _end_with_parent() -> None:
+    multiprocessing.parent_process().join()
+    os.killpg(os.getpid(), signal.SIGKILL)
 
 
 def succeeded(runs: Iterable[dict | None]) -> list[dict]:
