@@ -1,0 +1,179 @@
+"""From the prior to the posterior: the W2 distance, and draws along the way."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otstan import api
+from otstan.draws import Draws
+from otstan.errors import ArgumentError, OtstanWarning, warn
+from otstan.options import whole_number
+from otstan.potentials.quadratic import QuadraticForm
+from otstan.quantiles import calibration
+from otstan.quantiles.coupling import bures_frame, couple
+from otstan.quantiles.names import unconstrained
+from otstan.quantiles.queries import computing
+from otstan.result import Fit
+from otstan.stan import StanDensity
+from otstan.targets.density import Density
+from otstan.targets.torch_target import Target
+from otstan.training.geometry import root_of
+from otstan.trust.diagnosis import Diagnosis
+from otstan.trust.sampler import Sample
+
+# The covariances are dense.
+LARGEST_DIMENSION = 1000
+# A tail that falls as x^-α has no variance for α ≤ 2. Hill's estimate of α from the largest 1%
+# of 50,000 draws has a standard error of 0.09 there, and is about 2.8 for a Student-t(3).
+TAIL_SHARE, SMALLEST_TAIL_INDEX = 0.01, 2.3
+# A larger share of W2 between its two bounds means that the potential has missed something.
+LARGEST_GAP = 0.03
+SAME_SCALE = 1e-6
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The optimal transport from a prior to a posterior, on Stan's unconstrained scale."""
+
+    w2: float
+    """The 2-Wasserstein distance, in the Euclidean cost."""
+    w2_error: float
+    """Its Monte Carlo standard error, plus how far it is from a lower bound."""
+    _density: Density = field(repr=False)
+    _ends: tuple[Tensor, Tensor] = field(repr=False)
+    _diagnosis: Diagnosis = field(repr=False)
+    _seed: int = field(repr=False)
+
+    def geodesic(self, t: float, *, draws: int = 4000) -> Draws:
+        """Draws a share `t` of the way from the prior (0) to the posterior (1).
+
+        Each row follows one straight path as `t` changes.
+        """
+        if not isinstance(t, Real) or not 0 <= t <= 1:
+            raise ArgumentError(f"t must be a number from 0 to 1, but is {t!r}.")
+        start, end = self._ends
+        draws = min(whole_number("draws", draws, 1, max(4000, len(end))), len(end))
+        points = start[:draws].lerp(end[:draws], float(t))
+        values = self._density.outputs(points, self._seed)
+        ess = min(self._diagnosis.ess, draws)
+        diagnosis = replace(self._diagnosis, ess=ess)
+        sample = Sample(points, values, None, np.full(values.shape[1], ess), diagnosis)
+        return Draws(self._density, sample, 0)
+
+
+def transport_from(fit: Fit, prior: Any, data: Any, include_paths: Any) -> Transport:
+    if calibration.continuous_map(fit).dim > LARGEST_DIMENSION:
+        raise ArgumentError(f"transport_from is limited to {LARGEST_DIMENSION:,} parameters.")
+    before = _fitted(fit, prior, data, include_paths)
+    seed = calibration.derived_seed(fit, 5)
+    generator = torch.Generator().manual_seed(seed)
+    first, second = calibration.exact_draws(before), calibration.exact_draws(fit)
+    _check_proper(first.diagnosis)
+    calibration.check_precision(fit)
+    count = min(len(first.values), len(second.values))
+    with computing():
+        source = _on_scale_of(fit._density, before._density, first.values)
+        same = source.shape == first.points.shape and source.allclose(
+            first.points.cpu(), SAME_SCALE
+        )
+        if same and _is_gaussian(before) and _is_gaussian(fit):
+            ends, w2, error = _between_gaussians(before, fit, count, generator)
+        else:
+            source, target = (
+                draws[torch.randperm(len(draws), generator=generator)[:count]]
+                for draws in (source, second.points.cpu())
+            )
+            ends, w2, error = _between_samples(source, target, generator)
+    note = "These draws lie on the geodesic to the posterior, whose draws the verdict is about."
+    diagnosis = replace(second.diagnosis, notes=[note])
+    return Transport(w2, error, fit._density, ends, diagnosis, seed % 2**31)
+
+
+def _fitted(fit: Fit, prior: Any, data: Any, include_paths: Any) -> Fit:
+    if not isinstance(prior, Fit):
+        own = fit._density
+        if data is None and isinstance(own, StanDensity) and not isinstance(prior, Target):
+            data = own.data or None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", OtstanWarning)
+            seed = calibration.derived_seed(fit, 4)
+            prior = api.fit(prior, data, seed=seed, include_paths=include_paths)
+    ours, theirs = fit._density.layout, prior._density.layout
+    for name in ours.parameters:
+        found = theirs.variables.get(name)
+        if found is None or found.dimensions != ours.variables[name].dimensions:
+            shape = tuple(ours.variables[name].dimensions)
+            raise ArgumentError(f"The prior has no parameter '{name}' of shape {shape}.")
+    _check_proper(prior.diagnose())
+    return prior
+
+
+def _check_proper(diagnosis: Diagnosis) -> None:
+    if diagnosis.verdict == "unreliable":
+        raise ArgumentError(
+            "The prior must be proper, and this one is improper or could not be sampled. Give "
+            f"every parameter a proper distribution. Its fit says: {' '.join(diagnosis.reasons)}"
+        )
+
+
+def _on_scale_of(posterior: Density, prior: Density, values: Any) -> Tensor:
+    """The prior's draws, matched by name, on the posterior's unconstrained scale."""
+    columns = prior.layout.select(posterior.layout.parameters)
+    try:
+        return unconstrained(posterior, values[:, columns])
+    except ArgumentError as error:
+        raise ArgumentError(
+            f"The prior's draws do not fit the model's constraints. {error}"
+        ) from None
+
+
+def _is_gaussian(fit: Fit) -> bool:
+    return calibration.is_exact(fit) and isinstance(fit.map.potential, QuadraticForm)
+
+
+def _between_gaussians(
+    prior: Fit, posterior: Fit, count: int, generator: torch.Generator
+) -> tuple[tuple[Tensor, Tensor], float, float]:
+    maps = [fit.map.to("cpu") for fit in (prior, posterior)]
+    start, end = (m.forward(torch.zeros_like(m.center)[None]) for m in maps)
+    p, q, _ = bures_frame(*map(root_of, maps))
+    z = maps[0].reference(count, generator)
+    w2 = float(((start - end).square().sum() + (p - q).square().sum()).sqrt())
+    return (start + z @ p.mT, end + z @ q.mT), w2, 0.0
+
+
+def _between_samples(
+    source: Tensor, target: Tensor, generator: torch.Generator
+) -> tuple[tuple[Tensor, Tensor], float, float]:
+    finite = min(map(_tail_index, (source, target))) >= SMALLEST_TAIL_INDEX
+    coupling = couple(source, target, generator, train=finite)
+    ends, w2 = (coupling.sources, target), math.sqrt(coupling.cost)
+    if not finite:
+        warn(
+            "A tail is too heavy for a finite variance, as a Cauchy prior's is, so W2 is infinite. "
+            "The geodesic has the right ends, but no path is optimal."
+        )
+        return ends, math.inf, math.inf
+    lower = math.sqrt(max(coupling.bound, 0))
+    gap, size = abs(w2 - lower), max(w2, float(target.var(0).sum().sqrt()))
+    if gap > LARGEST_GAP * size:
+        warn(
+            f"The transport is only approximate: its pairs are {w2:.3g} apart, and the lower bound "
+            f"on W2 is {lower:.3g}."
+        )
+    noise = math.sqrt(coupling.cost + coupling.cost_error) - w2
+    return ends, max(w2, lower), gap + noise
+
+
+def _tail_index(draws: Tensor) -> float:
+    """The smallest of Hill's estimates over the coordinates, beyond the bulk of each."""
+    largest = (draws - draws.median(0).values).abs().topk(int(TAIL_SHARE * len(draws)) + 2, dim=0)
+    return float(1 / (largest.values[:-1] / largest.values[-1]).log().mean(0).max())
