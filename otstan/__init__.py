@@ -8,7 +8,7 @@ from otstan.errors import OtstanError, OtstanWarning
 if TYPE_CHECKING:
     from otstan.api import fit
     from otstan.comparison import compare
-    from otstan.discrete import Labels, Ordinal
+    from otstan.discrete import Labels, Nominal, Ordinal
     from otstan.draws import Draws
     from otstan.loading import load
     from otstan.options import Convex
@@ -21,6 +21,7 @@ __all__ = [
     "Draws",
     "Fit",
     "Labels",
+    "Nominal",
     "Ordinal",
     "OtstanError",
     "OtstanWarning",
@@ -37,6 +38,7 @@ _HOMES = {
     "Fit": "result",
     "Target": "targets.torch_target",
     "Labels": "discrete",
+    "Nominal": "discrete",
     "Ordinal": "discrete",
     "compare": "comparison",
     "fit": "api",

@@ -73,6 +73,8 @@ def fit(
     if discrete is not None or labels is not None:
         from otstan.discrete import open_discrete
 
+        if isinstance(model, Target):
+            raise ArgumentError("discrete= and labels= need a Stan program, not a Target.")
         opened = partial(
             open_target,
             model,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from otstan.errors import warn
+from otstan.errors import ArgumentError, warn
 from otstan.io.methods import Exports
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
@@ -17,6 +17,12 @@ from otstan.trust.sampler import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _share_row(share: float, ess: float) -> dict[str, float]:
+    """The summary of the indicator of one level."""
+    sd = (share * (1 - share)) ** 0.5
+    return {"mean": share, "mcse": sd / ess**0.5 if ess else np.inf, "sd": sd, "ess": ess}
 
 
 class Draws(Exports):
@@ -88,7 +94,30 @@ class Draws(Exports):
             ess = ess * (1 - np.isnan(values).mean(0))
             mcse = np.where(sd == 0, 0, sd / np.sqrt(ess))
         table = {"mean": mean, "mcse": mcse, "sd": sd, "q5": q5, "q50": q50, "q95": q95, "ess": ess}
-        return pd.DataFrame(table, index=pd.Index([layout.columns[i] for i in chosen], name="name"))
+        frame = pd.DataFrame(table, index=[layout.columns[i] for i in chosen])
+        rows = {
+            f"{name}={level}": _share_row(share, frame.ess[name])
+            for name, shares in self._levels().items()
+            if name in frame.index
+            for level, share in shares.items()
+        }
+        if rows:
+            frame = pd.concat([frame, pd.DataFrame.from_dict(rows, orient="index")])
+        return frame.rename_axis("name")
+
+    def probabilities(self, var: str) -> pd.DataFrame:
+        """Of a discrete parameter: one row for each element, one column for each level."""
+        import pandas as pd
+
+        layout, levels = self._density.layout, self._levels()
+        names = [layout.columns[i] for i in layout.select(var)]
+        if not all(name in levels for name in names):
+            raise ArgumentError(f"'{var}' was not fitted through discrete= or labels=.")
+        table = pd.DataFrame.from_dict({name: levels[name] for name in names}, orient="index")
+        return table.rename_axis(index="name", columns="level")
+
+    def _levels(self) -> dict[str, dict[int, float]]:
+        return self._density.level_table(self._sample.values)
 
     def _log_density(self) -> NDArray[np.float64]:
         """`lp__`. The map's own draws need no density, so it is evaluated when first asked for."""

@@ -27,6 +27,8 @@ from otstan.trust.probe import SHORT_COST
 from otstan.trust.sampler import CHECK_POINTS, Attempt, Sample, Sampler
 
 WARM_NUTS = {"chains": 4, "iter_warmup": 300, "iter_sampling": 250}
+# A map closer than this was trained well, and another start would lead to the same one.
+RESCUED_DIVERGENCE = 0.3
 PATHFINDER_DRAWS = 1000
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
@@ -121,6 +123,8 @@ def _rescue(job: Job, attempt: Attempt) -> Chains | None:
     if not automatic or options.max_evaluations is not None or len(sampler.metric.parts) > 1:
         return None
     if pool is None or not can_regress(job, job.density.dim) or options.family == "affine":
+        return None
+    if pool.divergence < RESCUED_DIVERGENCE:
         return None
     gaussian = sampler.metric.parts[0]
     starts = pool.points[pool.log_weights >= pool.log_weights.median()]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from otstan.draws import Draws
-from otstan.errors import warn
+from otstan.errors import ArgumentError, warn
 from otstan.io.methods import Saving
 from otstan.job import running
 from otstan.options import Options, check_size, checked_seed, whole_number
@@ -18,7 +18,7 @@ from otstan.quantiles.methods import CenterOutward
 from otstan.targets.density import Density
 from otstan.training.elbow import elbow_curve
 from otstan.trust.evidence import Evidence
-from otstan.trust.sampler import Sample
+from otstan.trust.sampler import Sample, Sampler
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -124,11 +124,16 @@ class Fit(Draws, CenterOutward, Saving):
         result._warn()
         return result
 
+    def _continuous(self, method: str) -> Sampler:
+        if not isinstance(self._sampler, Sampler):
+            raise ArgumentError(f"{method}() needs a fit whose parameters are all continuous.")
+        return self._sampler
+
     def modes(self) -> pd.DataFrame:
         """One row for each mode found: its `weight__`, and the parameters at its centre."""
         import pandas as pd
 
-        metric, layout = self._sampler.metric, self._density.layout
+        metric, layout = self._continuous("modes").metric, self._density.layout
         centers = torch.stack([part.center for part in metric.parts])
         places = self._density.outputs(centers, 0, generated=False)[:, : layout.parameter_count]
         table = pd.DataFrame(places, columns=layout.columns[: layout.parameter_count])
@@ -142,7 +147,7 @@ class Fit(Draws, CenterOutward, Saving):
         """
         import pandas as pd
 
-        default = len(self._sampler.metric.parts) + 1
+        default = len(self._continuous("elbow").metric.parts) + 1
         most = default if components is None else whole_number("components", components)
         options = Options(seed=checked_seed(seed), device=self._sample.points.device)
         options = replace(options, geometry=self._provenance.geometry)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from otstan.errors import ArgumentError
 from otstan.potentials.base import Potential
-from otstan.potentials.quadratic import Quadratic, QuadraticForm
+from otstan.potentials.quadratic import LowRank, Quadratic, QuadraticForm
 from otstan.records import Record
 
 # Work goes in blocks of about this many numbers, which keeps its temporaries in the CPU's cache
@@ -93,16 +94,31 @@ class TransportMap(Record):
         """A gradient with respect to y, as one with respect to the whitened z."""
         return gradient * self.scale if self.scale.ndim == 1 else gradient @ self.scale
 
+    @cached_property
+    def _linear(self) -> tuple[Tensor, ...]:
+        """An affine map's matrix, or its diagonal D and factors U and V in D + U Vᵀ."""
+        form = self.potential
+        assert isinstance(form, QuadraticForm)
+        if isinstance(form, LowRank) and self.scale.ndim == 1:
+            diagonal = form.log_diagonal.exp()
+            basis = diagonal[:, None] * form.basis
+            left = self.scale[:, None] * basis * form.log_eigenvalues.expm1()
+            return self.scale * diagonal.square(), left, basis
+        return ((self.scale.diag() if self.scale.ndim == 1 else self.scale) @ form.matrix(),)
+
     def spread(self, x: Tensor) -> Tensor:
-        """The linear part of an affine map, applied to each row."""
-        assert isinstance(self.potential, QuadraticForm)
-        z = self.potential.apply(x)
-        return z * self.scale if self.scale.ndim == 1 else z @ self.scale.mT
+        """The linear part of an affine map that is no longer in training, applied to each row."""
+        if len(self._linear) == 1:
+            return x @ self._linear[0].mT
+        diagonal, left, right = self._linear
+        return (x * diagonal).addmm_(x @ right, left.mT)
 
     def pull(self, gradient: Tensor) -> Tensor:
         """The transpose of `spread`: a gradient with respect to y, as one with respect to x."""
-        assert isinstance(self.potential, QuadraticForm)
-        return self.potential.apply(self.whiten_gradient(gradient))
+        if len(self._linear) == 1:
+            return gradient @ self._linear[0]
+        diagonal, left, right = self._linear
+        return (gradient * diagonal).addmm_(gradient @ left, right.mT)
 
     def scale_log_det(self) -> Tensor:
         return (self.scale if self.scale.ndim == 1 else self.scale.diagonal()).abs().log().sum()

@@ -55,44 +55,56 @@ class Defensive(Proposal):
 
     map: TransportMap
     shares: tuple[float, ...] = CHECKING_SHARES
+    """Of the widenings, the heavy tails, and then each focus."""
+    foci: Tensor | None = None
+    """Normals placed where the map is known to be thin: in each row, a mean and then an sd."""
 
     def propose(self, count: int, generator: torch.Generator) -> Proposed:
         x = self.map.reference(count, generator)
         kinds = categorical(x.new_tensor(self.shares).log().expand(count, -1), generator)
-        x = x * x.new_tensor([*self._scales(), 1.0])[kinds, None]
+        normals = x.new_zeros(len(WIDENINGS) + 1, self.map.dim + 1)
+        normals[:, -1] = x.new_tensor([*self._scales(), 1.0])
+        if self.foci is not None:
+            normals = torch.cat([normals, self.foci])
+            x = normals[kinds, :-1].addcmul(x, normals[kinds, -1:])
+        else:
+            x = x * normals[kinds, -1:]
         heavy = (kinds == len(WIDENINGS)).nonzero()[:, 0]
         axes = (uniform(len(heavy), x, generator) * self.map.dim).long()
         u = uniform(len(heavy), x, generator)
         stretch = HEAVY_SCALE * (2 * u - 1) / (2 * u * (1 - u)).sqrt()
-        directions = self._directions()
+        directions = self.directions()
         if directions is None:
             x[heavy, axes] = stretch
         else:
             along = (x[heavy] * directions[axes]).sum(1)
             x[heavy] += (stretch - along)[:, None] * directions[axes]
         points, log_map = self.map.push(x)
-        return Proposed(points, log_map + self._log_ratio(x), log_map, x)
+        return Proposed(points, log_map + self.log_ratio(x), log_map, x)
 
     def log_prob(self, points: Tensor) -> Tensor:
         x = self.map.inverse(points)
-        return self.map.push(x)[1] + self._log_ratio(x)
+        return self.map.push(x)[1] + self.log_ratio(x)
 
     def _scales(self) -> list[float]:
         return [1 + step / self.map.dim**0.5 for step in WIDENINGS]
 
-    def _directions(self) -> Tensor | None:
+    def directions(self) -> Tensor | None:
         """For each parameter, the unit vector that moves it most; None if these are the axes."""
         scale = self.map.scale
         return None if scale.ndim == 1 else scale / scale.norm(dim=1, keepdim=True)
 
-    def _log_ratio(self, x: Tensor) -> Tensor:
+    def log_ratio(self, x: Tensor) -> Tensor:
         """The log of the mixture's density over the standard normal's."""
         dim, squared = self.map.dim, x.square().sum(1)
         terms = [squared * (1 - s**-2) / 2 - dim * math.log(s) for s in self._scales()]
-        directions = self._directions()
+        directions = self.directions()
         along = x if directions is None else x @ directions.mT
         student = -1.5 * (2 + (along / HEAVY_SCALE).square()).log() - math.log(HEAVY_SCALE)
         terms.append((student - reference_log_prob(along[..., None])).logsumexp(1) - math.log(dim))
+        for focus in [] if self.foci is None else self.foci:
+            distance = ((x - focus[:-1]) / focus[-1]).square().sum(1)
+            terms.append((squared - distance) / 2 - dim * focus[-1].log())
         return (torch.stack(terms) + x.new_tensor(self.shares).log()[:, None]).logsumexp(0)
 
 

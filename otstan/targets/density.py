@@ -76,6 +76,10 @@ class Density(ABC):
         """
         return 0.0
 
+    def level_table(self, values: NDArray[np.float64]) -> dict[str, dict[int, float]]:
+        """For each column of a discrete parameter, the share of these draws at each level."""
+        return {}
+
     def last_failure(self, point: Tensor) -> str:
         """The model's own message for why the density fails at this (dim,) point, if any."""
         return ""
@@ -115,7 +119,7 @@ class Density(ABC):
         with torch.enable_grad():
             leaf = points.detach().requires_grad_()
             values = self(leaf)
-            (gradients,) = torch.autograd.grad(values, leaf, torch.ones_like(values))
+            (gradients,) = torch.autograd.grad(values.sum(), leaf)
         return values.detach(), gradients
 
     def evaluate(self, points: Tensor, *, gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -129,6 +133,8 @@ class Density(ABC):
         if gradients is None:
             return values.nan_to_num(-math.inf, -math.inf, -math.inf), None
         sound = (values + gradients.sum(-1)).isfinite()
+        if sound.is_cpu and sound.all():
+            return values, gradients
         return values.where(sound, -math.inf), gradients.where(sound[:, None], 0.0)
 
 

@@ -60,7 +60,7 @@ class TorchDensity(Density):
                     "torch cannot differentiate log_density: compute it from its argument with "
                     "torch operations."
                 )
-            (gradients,) = torch.autograd.grad(values, leaf, torch.ones_like(values))
+            (gradients,) = torch.autograd.grad(values.sum(), leaf)
         return values.detach().to(points.dtype), gradients
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:

@@ -32,7 +32,9 @@ def _through_map(
             pull = pull * (PULL_LIMIT * size.median() / size).clamp(max=1)
     parameters = transport.parameters()
     return list(
-        torch.autograd.grad(z, parameters, pull.nan_to_num(0, 0, 0), materialize_grads=True)
+        torch.autograd.grad(
+            (z * pull.nan_to_num(0, 0, 0)).sum(), parameters, materialize_grads=True
+        )
     )
 
 
@@ -46,7 +48,7 @@ def path_gradient(transport: TransportMap, log_density: LogDensity, x: Tensor) -
     (by_x,) = torch.autograd.grad((-x.square().sum(1) / 2 - log_det).sum(), x, retain_graph=True)
     leaf = z.detach().requires_grad_()
     values = log_density(transport.unwhiten(leaf))
-    (by_z,) = torch.autograd.grad(values, leaf, torch.ones_like(values))
+    (by_z,) = torch.autograd.grad(values.sum(), leaf)
     sound = values.isfinite()[:, None] / len(x)
     return _through_map(transport, x.detach(), z, by_x * sound, by_z * sound)
 
@@ -65,7 +67,7 @@ def score_gradient(transport: TransportMap, log_density: LogDensity, x: Tensor) 
         roots = ((ratios - ratios.median()).clamp(max=WEIGHT_LIMIT) / 2).exp()
         pulls = (roots / roots.mean() - 1) / len(x)
     by_x, *direct = torch.autograd.grad(
-        log_q, [x, *transport.parameters()], pulls, retain_graph=True, materialize_grads=True
+        log_q @ pulls, [x, *transport.parameters()], retain_graph=True, materialize_grads=True
     )
     indirect = _through_map(transport, x.detach(), z, by_x, 0.0)
     return [a + b for a, b in zip(direct, indirect, strict=True)]

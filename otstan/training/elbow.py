@@ -6,6 +6,7 @@ import math
 
 from otstan.errors import ArgumentError
 from otstan.job import Job
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.proposal import Atlas, Defensive
 from otstan.training.cover import cover
 from otstan.trust.sampler import Sampler
@@ -16,8 +17,8 @@ POINTS = 8192
 
 def elbow_curve(job: Job, sampler: Sampler, most: int) -> list[float]:
     """E_q[log p - log q] on fresh points, for maps of 1 to `most` components."""
-    if not isinstance(sampler, Sampler) or sampler.metric.parts[0].scale.ndim == 1:
-        raise ArgumentError("The elbow curve needs continuous parameters, and at most 256 of them.")
+    if sampler.metric.parts[0].scale.ndim == 1:
+        raise ArgumentError(f"The elbow curve is for models of at most {DENSE_LIMIT} parameters.")
     proposal = sampler.proposal
     own = [chart.map for chart in proposal.charts] if isinstance(proposal, Atlas) else [sampler.map]
     curve = []

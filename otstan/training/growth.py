@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
@@ -18,11 +20,12 @@ from otstan.potentials.ridge import Ridge
 from otstan.targets.density import Density
 from otstan.training import regression
 from otstan.training.adam import adam_steps, path_gradient
+from otstan.training.focus import focused
 from otstan.training.geometry import in_geometry
 from otstan.training.sinkhorn import sinkhorn_step
 from otstan.training.start import Earlier, Start, affine_rounds, from_draws
-from otstan.training.units import unit_count, with_units
-from otstan.trust.audit import Audit, audit
+from otstan.training.units import MOST_PARAMETERS, doubled, parameter_count, unit_count, with_units
+from otstan.trust.audit import LARGEST_DIVERGENCE, Audit, audit
 from otstan.trust.sampler import CHECK_POINTS, Sampler
 from otstan.trust.weights import Pool, weigh
 
@@ -32,6 +35,8 @@ AFFINE_DIVERGENCE = 0.1
 FIRST_ORDER_REACH = 2.0
 ADAM_STEPS, ADAM_PAIRS, ADAM_RATE = 500, 16, 0.02
 COMPARISON_POINTS = 1024
+DOUBLINGS = 2
+FOCUS_ROUNDS = 6
 # An earlier fit's potential is kept if its divergence on the new data is within this factor.
 STILL_FITS = 1.5
 
@@ -54,7 +59,7 @@ def _trained(
 
 def can_regress(job: Job, dim: int) -> bool:
     units = unit_count(dim, job.options.convex)
-    return regression.parameter_count(dim, units) <= regression.MOST_PARAMETERS
+    return parameter_count(dim, units) <= MOST_PARAMETERS
 
 
 def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
@@ -93,16 +98,37 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
         warm = sinkhorn_step(_with_units(job, moments), start.draws, job.generator)
         if options.geometry == "whitened" and _overlap(job, density, warm) > pool.overlap:
             first, gaussian = warm, moments
-    best = None
-    for best in convex_rounds(job, density, first):
-        if options.family != "auto":
+    to_beat = pool if options.family == "auto" else None
+    for doublings in range(DOUBLINGS + 1):
+        if to_beat is None:
+            yield _trained(first, gaussian)
+        seen: list[Pool] = []
+        best = within_budget(convex_rounds(job, density, first, seen=seen), first)
+        proposal = focused(best, reduce(add, seen[-FOCUS_ROUNDS:])) if seen else Defensive(best)
+        if to_beat is None:
             yield _trained(best, gaussian)
-    if best is not None:
         with job.stage("check"):
-            fresh = weigh(density, Defensive(best), CHECK_POINTS, job.generator)
+            fresh = weigh(density, proposal, CHECK_POINTS, job.generator)
         job.log("convex", fresh.divergence)
-        if options.family != "auto" or is_better(fresh, pool):
-            yield _trained(best, gaussian, fresh)
+        if to_beat is not None and not is_better(fresh, to_beat):
+            return
+        bias = audit(density, fresh, job.seed())
+        yield Trained(Sampler(best, proposal, Mixture.of(gaussian), bias), fresh)
+        if doublings == DOUBLINGS or not _worth_doubling(job, best, bias):
+            return
+        assert isinstance(best.potential, Ridge)
+        first, to_beat = best.replace(potential=doubled(best.potential, job.generator)), fresh
+
+
+def _worth_doubling(job: Job, transport: TransportMap, bias: Audit) -> bool:
+    """Only uncorrected draws need the map itself to pass, and only a near miss can be mended."""
+    assert isinstance(transport.potential, Ridge)
+    size = parameter_count(transport.dim, 2 * len(transport.potential.gains))
+    free = job.options.convex.units is None and job.options.convex.activation is None
+    near = bias.divergence < LARGEST_DIVERGENCE and not bias.leak
+    return (
+        not job.options.correct and not bias.passes() and free and near and size <= MOST_PARAMETERS
+    )
 
 
 def is_better(pool: Pool, other: Pool) -> bool:
@@ -131,16 +157,22 @@ def _inherit(earlier: Earlier, gaussian: TransportMap) -> TransportMap:
 
 
 def convex_rounds(
-    job: Job, density: Density, transport: TransportMap, goal: float = regression.GOAL
+    job: Job,
+    density: Density,
+    transport: TransportMap,
+    goal: float = regression.GOAL,
+    seen: list[Pool] | None = None,
 ) -> Iterator[TransportMap]:
     """Train a map's units, adding them first if it is affine. Yields each improvement."""
     if isinstance(transport.potential, QuadraticForm):
         transport = _with_units(job, transport)
     potential = transport.potential
     assert isinstance(potential, Ridge)
-    size = regression.parameter_count(transport.dim, len(potential.gains))
-    if size <= regression.MOST_PARAMETERS and isinstance(potential.base, Quadratic):
-        yield from regression.regression_rounds(job, density, transport, goal)
+    size = parameter_count(transport.dim, len(potential.gains))
+    if size <= MOST_PARAMETERS and isinstance(potential.base, Quadratic):
+        yield from regression.regression_rounds(
+            job, density, transport, goal, [] if seen is None else seen
+        )
         return
 
     def gradient(current: TransportMap) -> Sequence[Tensor]:

@@ -47,7 +47,7 @@ class Share(Density):
             values = self.whole(leaf) + self.gates.log_shares(leaf)[:, self.index]
             if not gradient:
                 return values, None
-            return values.detach(), torch.autograd.grad(values, leaf, torch.ones_like(values))[0]
+            return values.detach(), torch.autograd.grad(values.sum(), leaf)[0]
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
         return self.whole.outputs(points, seed, generated)

@@ -15,20 +15,19 @@ from otstan.maps.proposal import TRAINING_SHARES, Defensive
 from otstan.potentials.ridge import Ridge
 from otstan.potentials.scores import moved, scores
 from otstan.targets.density import Density
+from otstan.training.units import parameter_count
 from otstan.trust.weights import Pool
 
-# Each step solves a system of this size, so beyond it first-order steps are quicker.
-MOST_PARAMETERS = 900
 POINTS_PER_PARAMETER, FEWEST_POINTS = 3, 768
 REMEMBERED_ROUNDS, STEPS_PER_ROUND = 3, 2
 ROUNDS = 16
 # Stop at this divergence, or when PATIENCE rounds have not lowered it by PROGRESS.
-GOAL, PATIENCE, PROGRESS = 0.01, 2, 0.12
+GOAL, PATIENCE, PROGRESS = 0.015, 2, 0.15
 # A map this far off after this many rounds will not become good.
 HOPELESS, HOPELESS_ROUND = 1.0, 4
-# The reverse KL is the objective until the weights are this even. The Hellinger distance then
-# takes over: it has the same minimum, but the reverse KL leaves the tails too thin.
-HELLINGER_BELOW = 0.6
+# The reverse KL is the objective until the weights are this even. It leaves the tails too thin,
+# so an α-divergence then takes over, which has the same minimum and leans towards covering them.
+COVERING_BELOW, ALPHA = 0.6, 0.75
 # Below this, log p - log q counts logarithmically, so that a wall has a finite cost.
 SOFT_FLOOR, WALL = -3.0, -1e6
 # The overlap of two pools differs by less than this through noise alone.
@@ -36,10 +35,6 @@ OVERLAP_SLACK = 0.2
 
 FIRST_DAMPING, DAMPING_STEP, TRIALS = 0.05, 4.0, 6
 INVERSE_TOLERANCE = 1e-2
-
-
-def parameter_count(dim: int, units: int) -> int:
-    return dim * (dim + 3) // 2 + units * (dim + 2)
 
 
 @dataclass(frozen=True)
@@ -53,24 +48,27 @@ class _Fitted:
     residuals: Tensor
 
 
-def _assess(potential: Ridge, x: Tensor, log_p: Tensor, log_g: Tensor, hellinger: bool) -> _Fitted:
+def _assess(potential: Ridge, x: Tensor, log_p: Tensor, log_g: Tensor, covering: bool) -> _Fitted:
     """The points came from g. Weighting them by q / g estimates the objective at any q near g."""
     log_q = (reference_log_prob(x) - potential.push(x)[1] - log_g).nan_to_num(-1e300).log_softmax(0)
     weights = log_q.exp()
     log_w = (log_p - log_g).log_softmax(0)
-    if hellinger:
-        residuals = 2 * ((log_w - log_q).clamp(max=100) / 2).expm1()
-        loss = -2 * float(weights @ residuals)
-    else:
-        ratios = log_w - log_q
-        ratios = (ratios - ratios[log_p.isfinite()].median()).clamp(min=WALL)
-        residuals = ratios.where(ratios > SOFT_FLOOR, SOFT_FLOOR - (SOFT_FLOOR - ratios).log1p())
-        loss = float((log_q + residuals).logsumexp(0) - weights @ residuals)
+    if covering:
+        residuals = (ALPHA * (log_w - log_q).clamp(max=100)).expm1() / ALPHA
+        mean = weights @ residuals
+        # The objective's curvature is large wherever either distribution has mass.
+        curvature = (weights + log_w.exp()) / 2
+        residuals = (residuals - mean) * weights / curvature.clamp(min=1e-300)
+        return _Fitted(potential, x, -float(mean) / (1 - ALPHA), curvature, residuals)
+    ratios = log_w - log_q
+    ratios = (ratios - ratios[log_p.isfinite()].median()).clamp(min=WALL)
+    residuals = ratios.where(ratios > SOFT_FLOOR, SOFT_FLOOR - (SOFT_FLOOR - ratios).log1p())
+    loss = float((log_q + residuals).logsumexp(0) - weights @ residuals)
     return _Fitted(potential, x, loss, weights, residuals - weights @ residuals)
 
 
 def _step(
-    now: _Fitted, z: Tensor, log_p: Tensor, log_g: Tensor, hellinger: bool, damping: float
+    now: _Fitted, z: Tensor, log_p: Tensor, log_g: Tensor, covering: bool, damping: float
 ) -> tuple[_Fitted, float]:
     """One Levenberg-Marquardt step, with Nielsen's rule for the damping."""
     root = now.weights.sqrt()
@@ -86,7 +84,7 @@ def _step(
         if not failed and promised > 0:
             potential = moved(now.potential, step)
             x = potential.invert(z, now.x, INVERSE_TOLERANCE)
-            trial = _assess(potential, x, log_p, log_g, hellinger)
+            trial = _assess(potential, x, log_p, log_g, covering)
             ratio = min((now.loss - trial.loss) / promised, 1.0)
             if ratio > 0:
                 return trial, damping * max(1 / DAMPING_STEP, 1 - (2 * ratio - 1) ** 3)
@@ -95,14 +93,16 @@ def _step(
 
 
 def regression_rounds(
-    job: Job, density: Density, transport: TransportMap, goal: float = GOAL
+    job: Job, density: Density, transport: TransportMap, goal: float, seen: list[Pool]
 ) -> Iterator[TransportMap]:
-    """Yield each map that beats the earlier ones on fresh points."""
+    """Yield each map that beats the earlier ones on fresh points, which go into `seen`."""
     potential = transport.potential
     assert isinstance(potential, Ridge)
     count = POINTS_PER_PARAMETER * parameter_count(transport.dim, len(potential.gains))
     count = max(FEWEST_POINTS, count)
     memory = [transport.center.new_empty(0, *shape) for shape in ([transport.dim],) * 2 + ([],) * 2]
+    # Uncorrected draws have nothing but the map to make them right.
+    patience = PATIENCE if job.options.correct else PATIENCE + 1
     damping, stale = FIRST_DAMPING, 0
     best, mark, overlap = math.inf, math.inf, -math.inf
     for index in range(ROUNDS):
@@ -110,6 +110,7 @@ def regression_rounds(
         pool = Pool(drawn.points, density(drawn.points), drawn.log_proposal, drawn.log_map)
         if not pool.ess:
             return
+        seen.append(pool)
         job.log("convex", pool.divergence)
         found_mass = pool.overlap > overlap + OVERLAP_SLACK
         if found_mass or (pool.divergence < best and pool.overlap > overlap - OVERLAP_SLACK):
@@ -118,7 +119,6 @@ def regression_rounds(
         stale += 1
         if found_mass or best < (1 - PROGRESS) * mark:
             mark, stale = best, 0
-        patience = PATIENCE if job.options.correct else 2 * PATIENCE
         if best < goal or stale >= patience or (index >= HOPELESS_ROUND and best > HOPELESS):
             return
 
@@ -132,9 +132,9 @@ def regression_rounds(
             torch.cat(pair)[-REMEMBERED_ROUNDS * count :]
             for pair in zip(memory, fresh, strict=True)
         )
-        hellinger = pool.divergence < HELLINGER_BELOW
-        now = _assess(potential, x, log_p, log_g, hellinger)
+        covering = pool.divergence < COVERING_BELOW
+        now = _assess(potential, x, log_p, log_g, covering)
         for _ in range(STEPS_PER_ROUND):
-            now, damping = _step(now, z, log_p, log_g, hellinger, damping)
+            now, damping = _step(now, z, log_p, log_g, covering, damping)
         potential, memory = now.potential, [now.x, z, log_p, log_g]
         transport = transport.replace(potential=potential)

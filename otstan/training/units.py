@@ -10,20 +10,42 @@ from otstan.potentials.quadratic import LowRank, Quadratic, QuadraticForm
 from otstan.potentials.ridge import Ridge
 
 DEFAULT_ACTIVATIONS = ("tanh", "squareplus")
-# Scale and location interact through two units for each dimension. The cap keeps the
-# determinant's matrix small in many dimensions.
-FEWEST_UNITS, UNITS_PER_DIMENSION, MOST_UNITS = 16, 2, 48
+# Scale and location interact through two units for each dimension; a third speeds training.
+# The cap keeps the determinant's matrix small in many dimensions.
+FEWEST_UNITS, UNITS_PER_DIMENSION, MOST_UNITS = 16, 3, 48
+# A natural-gradient step solves a system of this size, so beyond it first-order steps are quicker.
+MOST_PARAMETERS = 1000
 # Short directions make units that are nearly cubic over the bulk, as most posteriors' errors
-# are. Every fourth is longer, for sharper features.
-DIRECTION_LENGTHS = (0.35, 0.35, 0.35, 1.0)
+# are. Every third is longer, for sharper features.
+DIRECTION_LENGTHS = (0.35, 0.35, 1.0)
 # The share of the quadratic's curvature that is handed to the units. Units only add curvature,
 # so this is the room that they have to narrow the map. A low-rank form cannot hand any over.
 CURVATURE_SHARE, LOW_RANK_SHARE = 0.6, 0.02
 MOMENT_PAIRS = 256
 
 
+def parameter_count(dim: int, units: int) -> int:
+    return dim * (dim + 3) // 2 + units * (dim + 2)
+
+
 def unit_count(dim: int, family: Convex) -> int:
-    return family.units or min(MOST_UNITS, max(FEWEST_UNITS, UNITS_PER_DIMENSION * dim))
+    """As many as the dimension asks for, or fewer if that keeps the natural gradient in reach."""
+    room = (MOST_PARAMETERS - parameter_count(dim, 0)) // (dim + 2)
+    most = room if room >= max(FEWEST_UNITS, dim) else MOST_UNITS
+    return (
+        family.units or min(most, MOST_UNITS, max(FEWEST_UNITS, UNITS_PER_DIMENSION * dim)) // 2 * 2
+    )
+
+
+def doubled(potential: Ridge, generator: torch.Generator) -> Ridge:
+    """Twice the units, with nearly the same map."""
+    more = with_units(potential.base, Convex(units=len(potential.gains)), generator)
+    joined = (
+        torch.cat([getattr(potential, name), getattr(more, name)])
+        for name in ("directions", "offsets", "gains")
+    )
+    directions, offsets, gains = joined
+    return Ridge(more.base, directions, offsets, gains, potential.activations + more.activations)
 
 
 def with_units(base: QuadraticForm, family: Convex, generator: torch.Generator) -> Ridge:

@@ -17,6 +17,8 @@ from otstan.targets.density import Density
 
 # Stan's threshold on the error in energy.
 DIVERGENT_ENERGY = 1000.0
+# A trajectory that has diverged never comes back, so the energy is checked only this often.
+ENERGY_INTERVAL = 4
 
 
 @dataclass(frozen=True)
@@ -71,23 +73,27 @@ def transition(
     end, travelled = state, torch.zeros_like(momentum)
     failed, turned = (torch.zeros_like(labels, dtype=torch.bool) for _ in range(2))
     force = metric.each(TransportMap.pull, labels, state.gradients)
-    momentum = momentum + size / 2 * force
-    taken = 0
+    momentum.addcmul_(size, force, value=0.5)
+    taken, any_failed = 0, False
     while taken < steps:
         taken += 1
         points = end.points.addcmul(size, metric.each(TransportMap.spread, labels, momentum))
         # A diverged chain waits at its start, where the model is quick to evaluate.
-        end = State.at(density, state.points.where(failed[:, None], points))
+        end = State.at(
+            density, state.points.where(failed[:, None], points) if any_failed else points
+        )
         force = metric.each(TransportMap.pull, labels, end.gradients)
-        level = momentum.addcmul(size, force, value=0.5)
-        error = level.square().sum(1) / 2 - end.values - energy
-        failed |= ~(error < DIVERGENT_ENERGY)
+        if taken % ENERGY_INTERVAL == 0 or taken == steps or stop_when_turned is not None:
+            level = momentum.addcmul(size, force, value=0.5)
+            error = level.square().sum(1) / 2 - end.values - energy
+            failed |= ~(error < DIVERGENT_ENERGY)
+            any_failed = bool(failed.any())
         if stop_when_turned is not None:
             travelled += momentum
             turned |= failed | ((travelled * level).sum(1) < 0)
             if turned.double().mean() >= stop_when_turned:
                 break
-        momentum = momentum.addcmul(size, force)
+        momentum.addcmul_(size, force)
     change = (metric.log_shares(end.points) - log_shares).gather(1, labels[:, None])[:, 0]
     acceptance = (change - error).clamp(max=0).exp().nan_to_num(0).where(~failed, 0.0)
     accepted = uniform(len(labels), acceptance, generator) < acceptance

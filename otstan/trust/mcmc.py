@@ -16,7 +16,7 @@ from otstan.trust.convergence import rank_diagnostics
 from otstan.trust.hmc import Move, State, jump, transition
 
 # Many chains share the cost of each batch; in many dimensions their warm-up outweighs that.
-MANY_CHAINS, FEW_CHAINS, MANY_DIMENSIONS = 32, 8, 100
+MANY_CHAINS, FEW_CHAINS, MANY_DIMENSIONS = 32, 16, 100
 # Trajectories in each warm-up window. The metric is refitted after all but the last.
 WINDOWS = (20, 20, 40, 60, 30)
 LONGEST_TRAJECTORY = 256
@@ -32,6 +32,8 @@ LARGEST_DIVERGENT_SHARE = 5e-4
 FEWEST_DRAWS, EFFECTIVE_SHARE = 4000, 0.5
 LARGEST_RHAT = 1.05
 BURN_IN = 0.1
+# Until they pass, only this many of the slowest coordinates are checked again.
+WATCHED_COLUMNS = 32
 # The bound on one run's cost, in gradients and in trajectories for each draw asked for.
 GRADIENTS_PER_DRAW, TRAJECTORIES_PER_DRAW = 1000, 60
 # After this share of the bound, give up if the whole of it would fall short by this factor.
@@ -156,6 +158,7 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
     state = State.at(density, kernel.points)
     kept: list[tuple[Tensor, Tensor]] = []
     done, stride, divergences, goal = 0, 1, 0, math.ceil(length / (1 - BURN_IN))
+    watched = everything = torch.arange(density.dim, device=state.points.device)
     while True:
         while done < goal and density.evaluations < ceiling:
             move = _advance(density, kernel, state, generator, measure=False)
@@ -167,7 +170,11 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
                 kept, stride = kept[1::2], 2 * stride
         picks = torch.linspace(int(BURN_IN * len(kept)), len(kept) - 1, length).round().long()
         points, values = (torch.stack([kept[i][j] for i in picks], dim=1) for j in range(2))
-        ess, rhat = rank_diagnostics(points)
+        ess, rhat = rank_diagnostics(points[:, :, watched])
+        if len(watched) < density.dim and ess.min() >= EFFECTIVE_SHARE * values.numel():
+            watched = everything
+            ess, rhat = rank_diagnostics(points)
+        watched = watched[ess.argsort()[:WATCHED_COLUMNS]]
         share = divergences / (done * chains)
         tuned = kernel.replace(points=state.points)
         run = Run(points, values, ess, float(rhat.max()), share, tuned)
@@ -175,8 +182,8 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
         diverging = divergences > LARGEST_DIVERGENT_SHARE * done * chains + 5
         if not run.faults or diverging or done >= longest or density.evaluations >= ceiling:
             return run
-        shortfall = EFFECTIVE_SHARE * draws / float(ess.min())
+        shortfall = EFFECTIVE_SHARE * values.numel() / float(ess.min())
         spent = max(done / longest, 1 - (ceiling - density.evaluations) / allowed)
         if spent > PATIENT_SHARE and spent * shortfall > HOPELESS_OVERRUN:
             return run
-        goal = min(longest, math.ceil(done * min(max(1.2 * shortfall, 1.3), 3.0)))
+        goal = min(longest, math.ceil(done * min(max(1.1 * shortfall, 1.15), 3.0)))

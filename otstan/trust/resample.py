@@ -24,8 +24,8 @@ LARGEST_POOL = 40
 FEWEST_DRAWS = 2000
 # A repeated point far in one parameter's tail matters more than the count of duplicates shows.
 # Repeats may add this much, times 1 / draws, to the squared error of a mean and of an sd: at
-# 4,000 draws, 0.013 sd and 3%.
-MEAN_EXCESS, SD_EXCESS = 0.7, 3.5
+# 4,000 draws, 0.013 sd and 2.2%.
+MEAN_EXCESS, SD_EXCESS = 0.7, 2.0
 MOMENT_DRAWS, INSPECTED_POINTS = 512, 64
 SIZE_STEP, LARGEST_GROWTH = 1.03, 3.0
 

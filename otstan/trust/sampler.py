@@ -95,8 +95,8 @@ class Attempt:
         """Measure the map's bias on fresh points."""
         job, sampler = self.job, self.sampler
         with job.stage("check"):
-            own = Defensive(sampler.map)
             shared = isinstance(sampler.proposal, Defensive)
+            own = sampler.proposal if shared else Defensive(sampler.map)
             pool = self._first_pool() if shared else self._weigh(own)
             bias = sampler.audit or audit(job.density, pool, job.seed())
             while not job.options.correct and not bias.passes() and bias.passes(margin=-1):

@@ -1,0 +1,52 @@
+"""Aiming a proposal at the places where training showed its map to be too thin."""
+
+from __future__ import annotations
+
+import torch
+
+from otstan.maps.continuous import TransportMap
+from otstan.maps.proposal import CHECKING_SHARES, Defensive
+from otstan.trust.weights import Pool
+
+# A point is under-served when its weight would be this many times the average.
+HEAVY_WEIGHT, WEIGHT_CAP = 2.0, 20.0
+# Nothing is gained if such points hold less than this share of the posterior.
+SMALLEST_MASS = 0.002
+MOST_FOCI, FEWEST_MEMBERS, FOCUSED_SHARE = 6, 3, 0.12
+SPREAD_RANGE = (0.75, 1.5)
+
+
+def focused(transport: TransportMap, seen: Pool) -> Defensive:
+    """A defensive proposal with an extra normal on each cluster of heavy weights.
+
+    `seen` holds the points that training evaluated. They only shape the proposal, and are not
+    used again as its draws, so they bias nothing. Points cluster by the parameter that is most
+    extreme in them.
+    """
+    plain = Defensive(transport)
+    x = transport.inverse(seen.points)
+    log_proposal = transport.push(x)[1] + plain.log_ratio(x)
+    ratios = (seen.log_density - seen.log_mass - log_proposal).exp().nan_to_num(0)
+    heavy = ratios > HEAVY_WEIGHT
+    if seen.weights[heavy].sum() < SMALLEST_MASS:
+        return plain
+    x, need = x[heavy], (seen.weights * ratios.clamp(max=WEIGHT_CAP))[heavy]
+    directions = plain.directions()
+    along = x if directions is None else x @ directions.mT
+    clusters = torch.cat([along, -along], dim=1).argmax(1)
+    totals = x.new_zeros(2 * transport.dim).index_add(0, clusters, need)
+    totals = totals * (clusters.bincount(minlength=len(totals)) >= FEWEST_MEMBERS)
+    foci, shares = [], []
+    for cluster in totals.argsort(descending=True)[:MOST_FOCI].tolist():
+        if totals[cluster] > 0:
+            members = x[clusters == cluster]
+            weights = need[clusters == cluster] / totals[cluster]
+            mean = weights @ members
+            spread = (weights @ (members - mean).square()).mean().sqrt().clamp(*SPREAD_RANGE)
+            foci.append(torch.cat([mean, spread[None]]))
+            shares.append(float(totals[cluster]))
+    if not foci:
+        return plain
+    own = [share * (1 - FOCUSED_SHARE) for share in CHECKING_SHARES]
+    extra = [FOCUSED_SHARE * share / sum(shares) for share in shares]
+    return Defensive(transport, (*own, *extra), torch.stack(foci))
