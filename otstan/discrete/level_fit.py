@@ -1,0 +1,267 @@
+"""The fit for `discrete=`: survey every level, train those with mass, join them, and check."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from otstan.discrete.levels import Conditional, LevelDensity
+from otstan.discrete.mixed import MixedMap
+from otstan.discrete.mixed_training import joined, trained
+from otstan.discrete.strata import LevelSampler, Stratum, masses_of, total_mass
+from otstan.discrete.verdict import LARGEST_TOTAL_VARIATION, DiscreteSampler
+from otstan.errors import BudgetExhausted, ProgramError, warn
+from otstan.job import Job, within_budget
+from otstan.ladder import Solution
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture, categorical
+from otstan.maps.proposal import Atlas, Defensive, Proposal
+from otstan.options import Convex
+from otstan.potentials.quadratic import identity
+from otstan.training.cover import common_frame
+from otstan.training.geometry import in_frame
+from otstan.training.growth import AFFINE_DIVERGENCE, can_regress, convex_rounds
+from otstan.training.modes import grow_several
+from otstan.training.start import Start, affine_rounds, find_start
+from otstan.trust.audit import MARGIN, Audit, audit
+from otstan.trust.probe import LARGEST_MISSED_SHARE
+from otstan.trust.sampler import CHECK_POINTS, Sampler
+from otstan.trust.weights import Pool, weigh
+
+SURVEY_POINTS = 256
+# A level this many nats lighter than the heaviest is left out: it would get one draw in ten
+# million. Where the weights are uneven the survey may have missed mass, and asks for far more.
+NEGLIGIBLE_NATS, DOUBTFUL_NATS, DOUBTFUL_DIVERGENCE = 16.0, 50.0, 0.5
+# A level gets units if its share of the whole divergence passes this, or if it has this share of
+# the mass and no Gaussian fits it.
+NOTABLE_SHARE = 2e-3
+# The audit gives this share of its points to all levels alike.
+EVEN_SHARE, AUDIT_POINTS = 0.1, 4 * CHECK_POINTS
+LISTED_LEVELS = 3
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A first look at one level."""
+
+    index: int
+    start: Start
+    gates: Mixture
+    log_mass: float
+    divergence: float
+
+
+def solve_levels(job: Job) -> Solution:
+    density = job.density
+    assert isinstance(density, LevelDensity)
+    sampler: DiscreteSampler
+    if density.wrapped.dim:
+        sampler = _fit(job, density)
+    else:
+        sampler = _enumerate(job, density)
+    return Solution(*sampler.climb(job))  # type: ignore[arg-type]
+
+
+def _blind(job: Job, density: LevelDensity, indices: list[int], weights: Tensor) -> MixedMap:
+    """A map that leaves the continuous parameters standard normal."""
+    origin = weights.new_zeros(density.wrapped.dim)
+    frame = TransportMap.gaussian(origin, identity(origin))
+    levels = density.table[indices].to(weights)
+    return joined(job, frame, levels, [frame] * len(indices), weights, density.embedding)
+
+
+def _uninformed(job: Job, density: LevelDensity) -> DiscreteSampler:
+    count = len(density.models)
+    weights = torch.full((count,), 1 / count, dtype=torch.float64, device=job.options.device)
+    return LevelSampler(map=_blind(job, density, [*range(count)], weights)).out_of_budget()
+
+
+def _enumerate(job: Job, density: LevelDensity) -> DiscreteSampler:
+    """With no continuous parameter, one evaluation gives a level's mass."""
+    if density.allowance < len(density.table):
+        return _uninformed(job, density)
+    masses = density(density.table.to(job.options.device))
+    if not masses.isfinite().any():
+        cause = density.models[0].last_failure(masses[:0])
+        raise ProgramError(f"The log density is not finite at any level. {cause}".strip())
+    kept = (masses.softmax(0) > 0).nonzero()[:, 0]
+    mixed = _blind(job, density, kept.tolist(), masses[kept].softmax(0))
+    error = float((mixed.log_prob(mixed.levels).exp() - masses[kept].softmax(0)).abs().sum() / 2)
+    zeros = masses.new_zeros(len(density.layout.headers) + density.dim)
+    exact = Audit(zeros, zeros, zeros, zeros, 0.0, 1.0, 0.0, True, 0.0, 0)
+    point = Sampler(mixed.frame, Defensive(mixed.frame), Mixture.of(mixed.frame), exact, True)
+    strata = tuple(
+        Stratum(k, point.replace(log_mass=(float(masses[k]), 0.0))) for k in kept.tolist()
+    )
+    return LevelSampler(
+        map=mixed,
+        audit=exact,
+        doubts=_about_levels(error),
+        log_mass=total_mass(strata),
+        strata=strata,
+        level_error=error,
+    )
+
+
+def _about_levels(error: float) -> tuple[str, ...]:
+    if error < LARGEST_TOTAL_VARIATION:
+        return ()
+    return (f"The map's level probabilities may be off by {error:.3f} in total variation.",)
+
+
+def _fit(job: Job, density: LevelDensity) -> DiscreteSampler:
+    surveys: list[Survey] = []
+    try:
+        with job.stage("start"):
+            _survey_all(job, density, surveys)
+        complete = True
+    except BudgetExhausted:
+        complete = False
+    if not surveys:
+        return _uninformed(job, density)
+    best = max(survey.log_mass for survey in surveys)
+    surveys = [s for s in surveys if s.log_mass >= best - _margin(s)]
+    job.notes.append(_about_surveys(density, surveys))
+    like = surveys[0].gates.log_weights
+    weights = like.new_tensor([survey.log_mass for survey in surveys]).softmax(0)
+    levels = density.table[[survey.index for survey in surveys]].to(like)
+    frame = _frame(job, surveys, weights)
+    charts = [in_frame(survey.gates.parts[0], frame) for survey in surveys]
+    sampler = LevelSampler(map=joined(job, frame, levels, charts, weights, density.embedding))
+    if not complete:
+        return sampler.out_of_budget()
+    try:
+        with job.stage("training"):
+            pairs = zip(surveys, weights.tolist(), strict=True)
+            strata = tuple(_train(job, density, survey, frame, weight) for survey, weight in pairs)
+        strata = tuple(stratum.certified(job, mcmc=job.options.correct) for stratum in strata)
+        charts = [stratum.sampler.map for stratum in strata]
+        weights = masses_of(strata)[0].softmax(0).to(like)
+        mixed = joined(job, frame, levels, charts, weights, density.embedding)
+        sampler = LevelSampler(map=mixed, strata=strata, log_mass=total_mass(strata))
+        with job.stage("training"):
+            mixed = trained(job, mixed, weights)
+        return _audited(job, sampler.replace(map=mixed), mixed, weights)
+    except BudgetExhausted:
+        return sampler.out_of_budget()
+
+
+def _margin(survey: Survey) -> float:
+    sound = survey.divergence < DOUBTFUL_DIVERGENCE and survey.start.scattered is None
+    return NEGLIGIBLE_NATS if sound else DOUBTFUL_NATS
+
+
+def _survey_all(job: Job, density: LevelDensity, surveys: list[Survey]) -> None:
+    """Fill `surveys`. A level that no start can enter is tried again from the others' modes."""
+    pending = list(range(len(density.models)))
+    causes: dict[int, ProgramError] = {}
+    for retry in (False, True):
+        for index in pending:
+            known = surveys if retry else surveys[-1:]
+            hints = [part.center for survey in known for part in survey.gates.parts]
+            try:
+                surveys.append(_survey(job, density, index, torch.stack(hints) if hints else None))
+                causes.pop(index, None)
+            except ProgramError as error:
+                causes[index] = error
+        if not surveys:
+            raise causes[0]
+        pending = list(causes)
+    surveys.sort(key=lambda survey: survey.index)
+    if causes:
+        listed = "; ".join(map(density.phrase, pending[:LISTED_LEVELS]))
+        more = f" and {len(pending) - LISTED_LEVELS} more" if len(pending) > LISTED_LEVELS else ""
+        note = f"Probability zero was given to {listed}{more}. {causes[pending[0]]}"
+        job.notes.append(note)
+        warn(note)
+
+
+def _survey(job: Job, density: LevelDensity, index: int, hints: Tensor | None) -> Survey:
+    inner = Conditional(density, index).job(job)
+    start = replace(find_start(inner, hints, None), draws=None)
+    if not start.finished:
+        raise BudgetExhausted
+    proposal: Proposal
+    if len(start.gaussians) == 1:
+        *_, gaussian = start.gaussians[0], *affine_rounds(inner, start.gaussians[0])
+        gates, proposal = Mixture.of(gaussian), Defensive(gaussian)
+    else:
+        masses = start.gaussians[0].center.new_tensor(start.log_masses)
+        gates = Mixture(tuple(start.gaussians), masses.log_softmax(0))
+        proposal = Atlas(gates, tuple(map(Defensive, gates.parts)))
+    pool = weigh(inner.density, proposal, SURVEY_POINTS, job.generator)
+    if not pool.ess:
+        # The search found density here that the Gaussian misses, so its peak must stand in.
+        return Survey(index, start, gates, start.log_masses[0], math.inf)
+    return Survey(index, start, gates, pool.log_mass, pool.divergence)
+
+
+def _about_surveys(density: LevelDensity, surveys: list[Survey]) -> str:
+    several = sum(len(survey.gates.parts) > 1 for survey in surveys)
+    return (
+        f"Each of {len(density.models)} levels was searched for modes; {len(surveys)} have mass"
+        + (f", and {several} of those have several modes" if several else "")
+        + ". No search can prove that none is left."
+    )
+
+
+def _frame(job: Job, surveys: list[Survey], weights: Tensor) -> TransportMap:
+    """One frame for all levels. Only Euclidean frames let a level with several modes share it."""
+    several = any(len(survey.gates.parts) > 1 for survey in surveys)
+    heaviest = Mixture(tuple(survey.gates.parts[0] for survey in surveys), weights.log())
+    return common_frame(heaviest, "euclidean" if several else job.options.geometry)
+
+
+def _train(
+    job: Job, density: LevelDensity, survey: Survey, frame: TransportMap, weight: float
+) -> Stratum:
+    family = job.options.family
+    inner = Conditional(density, survey.index).job(job, geometry="euclidean")
+    if len(survey.gates.parts) > 1:
+        if weight < NOTABLE_SHARE:
+            inner.options = replace(inner.options, family="affine")
+        *_, last = grow_several(inner, survey.start)
+        sampler = last.sampler
+    else:
+        chart = in_frame(survey.gates.parts[0], frame)
+        misfit = 1.0 if survey.divergence > AFFINE_DIVERGENCE else survey.divergence
+        notable = weight * misfit > NOTABLE_SHARE and can_regress(job, chart.dim)
+        if isinstance(family, Convex) or (family == "auto" and notable):
+            chart = within_budget(convex_rounds(inner, inner.density, chart), chart)
+        sampler = Sampler(chart, Defensive(chart), survey.gates, scattered=survey.start.scattered)
+    return Stratum(survey.index, sampler.replace(log_mass=(survey.log_mass, math.inf)))
+
+
+def _audited(job: Job, sampler: LevelSampler, mixed: MixedMap, weights: Tensor) -> LevelSampler:
+    """Measure the map's bias on the joint space, from points beyond its reach as well."""
+    allocation = ((1 - EVEN_SHARE) * weights + EVEN_SHARE / len(weights)).log()
+    chosen = categorical(allocation.expand(AUDIT_POINTS, -1), job.generator).sort().values
+    indices, counts = chosen.unique_consecutive(return_counts=True)
+    drawn = [
+        Defensive(mixed.charts[index]).propose(count, job.generator)
+        for index, count in zip(indices.tolist(), counts.tolist(), strict=True)
+    ]
+    continuous, x, log_proposal, log_chart = (
+        torch.cat([getattr(part, name) for part in drawn])
+        for name in ("points", "reference", "log_proposal", "log_map")
+    )
+    points = torch.cat([mixed.levels[chosen], continuous], dim=1)
+    log_map = log_chart + mixed.log_level(mixed.heights(x), chosen)
+    pool = Pool(points, job.density(points), log_proposal + allocation[chosen], log_map)
+    job.log("mixed", pool.divergence)
+
+    shift = pool.weights - pool.map_weights
+    by_level = torch.zeros_like(weights).index_add(0, chosen, shift)
+    variation = float(by_level.abs().sum()) / 2
+    error = variation + MARGIN * float(shift.norm()) / 2
+    doubts = [*_about_levels(error)]
+    total, total_error = sampler.log_mass
+    noise = 3 * (total_error + pool.log_mass_error)
+    covered = total - pool.log_mass <= LARGEST_MISSED_SHARE + noise
+    if not covered or not all(stratum.sampler.vouched for stratum in sampler.strata):
+        doubts.append("The map was not shown to reach all the mass at every level.")
+    bias = audit(job.density, pool, job.seed())
+    return sampler.replace(audit=bias, doubts=tuple(doubts), level_error=error)

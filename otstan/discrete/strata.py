@@ -1,0 +1,170 @@
+"""Corrected draws for `discrete=`: levels by their masses, and each level's draws on its own."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.discrete.levels import Conditional, LevelDensity
+from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
+from otstan.job import Job
+from otstan.maps.mixture import uniform
+from otstan.records import Record
+from otstan.trust import sentences
+from otstan.trust.diagnosis import Method
+from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sample, Sampler
+from otstan.trust.weights import weigh
+
+# The masses' errors may add this share to the Monte Carlo variance of a level's probability,
+# and no level spends more than this many points for each of its draws to get there.
+MASS_VARIANCE_SHARE, MOST_MASS_POINTS = 0.1, 20
+# Beyond this standard error in total variation, two errors would pass the promised 0.02.
+LARGEST_LEVEL_ERROR = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum(Record):
+    """One level that has mass."""
+
+    index: int
+    sampler: Sampler
+
+    def job(self, job: Job, draws: int) -> Job:
+        assert isinstance(job.density, LevelDensity)
+        view = Conditional(job.density, self.index)
+        return view.job(job, draws=draws, total=ALWAYS_CORRECT, correct=True)
+
+    def certified(self, job: Job, *, mcmc: bool) -> Stratum:
+        """Climb until the level's draws and mass can be trusted, with or without the last rung."""
+        sampler = self.sampler
+        if sampler.vouched or sampler.kernel is not None or sampler.faults:
+            return self
+        attempt = Attempt(self.job(job, 1), sampler)
+        if attempt.cheaply() is None and mcmc:
+            attempt.by_mcmc()
+        return self.replace(sampler=attempt.sampler)
+
+    def refined(self, job: Job, weight: float) -> Stratum:
+        """Weigh more points, if the mass is too rough for the number of draws."""
+        sampler, draws = self.sampler, job.options.draws
+        value, error = sampler.log_mass
+        excess = (1 - weight) * weight * draws * error**2 / MASS_VARIANCE_SHARE
+        if not sampler.vouched or excess <= 1:
+            return self
+        view, spent = self.job(job, 1).density, 0
+        # Pools of equal size are averaged, which is unbiased, whatever their own errors say.
+        size = min(BATCH_DRAWS, math.ceil(max(draws * weight, BATCH_DRAWS / 10)))
+        masses, variances = [], []
+        while spent < MOST_MASS_POINTS * max(draws * weight, size / 2):
+            pool = weigh(view, sampler.proposal, size, job.generator)
+            masses.append(pool.log_mass)
+            variances.append(pool.log_mass_error**2)
+            spent += size
+            if sum(variances) / len(masses) ** 2 <= error**2 / excess:
+                break
+        value = float(np.logaddexp.reduce(masses)) - math.log(len(masses))
+        log_mass = (value, math.sqrt(sum(variances)) / len(masses))
+        return self.replace(sampler=sampler.replace(log_mass=log_mass))
+
+
+def masses_of(strata: tuple[Stratum, ...]) -> tuple[Tensor, Tensor]:
+    """Each level's log mass, and its standard error."""
+    table = torch.tensor([stratum.sampler.log_mass for stratum in strata], dtype=torch.float64)
+    return table[:, 0].nan_to_num(-math.inf, -math.inf), table[:, 1]
+
+
+def total_mass(strata: tuple[Stratum, ...]) -> tuple[float, float]:
+    masses, errors = masses_of(strata)
+    return float(masses.logsumexp(0)), float(
+        (masses.softmax(0) * errors).nan_to_num(0, math.inf).norm()
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LevelSampler(DiscreteSampler):
+    strata: tuple[Stratum, ...] = ()
+    level_error: float = 0.0
+    """A bound on the total variation between the map's level probabilities and the true ones."""
+
+    def suffices_for(self, draws: int) -> bool:
+        # Independent draws over many levels are far in total variation by chance alone.
+        shares = masses_of(self.strata)[0].softmax(0)
+        chance = float((shares * (1 - shares) / (2 * math.pi * draws)).sqrt().sum())
+        # Two equally likely levels have an sd of one half.
+        close = 2 * self.level_error <= draws**-0.5 and chance <= LARGEST_LEVEL_ERROR
+        return close and super().suffices_for(draws)
+
+    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+        density, draws = job.density, job.options.draws
+        assert isinstance(density, LevelDensity)
+        strata = tuple(stratum.certified(job, mcmc=True) for stratum in self.strata)
+        weights = masses_of(strata)[0].softmax(0).tolist()
+        strata = tuple(s.refined(job, w) for s, w in zip(strata, weights, strict=True))
+        learnt = self.replace(strata=strata, log_mass=total_mass(strata))
+        for stratum in (s for s in strata if s.sampler.faults):
+            return learnt._failed(job, stratum, stratum.sampler.faults, stratum.sampler.advice)
+        masses, errors = masses_of(strata)
+        shares = masses.softmax(0)
+        slack = (shares * (1 - shares) * errors).nan_to_num(0, math.inf)
+        if not slack.norm() <= LARGEST_LEVEL_ERROR:
+            cause = f"Its mass is known only to within {float(errors[slack.argmax()]):.2g} nats."
+            worst = strata[int(slack.argmax())]
+            return learnt._failed(job, worst, (cause,), (sentences.REPARAMETERISE,))
+
+        # Systematic allocation: each level gets its expected number of draws, rounded at random.
+        edges = (shares.cumsum(0) * draws + uniform(1, shares, job.generator)).floor()
+        edges[-1] = draws
+        counts = edges.clamp(max=draws).diff(prepend=edges.new_zeros(1)).long()
+        parts = []
+        for stratum, count in zip(strata, counts.tolist(), strict=True):
+            if count:
+                part = stratum.sampler.draw(stratum.job(job, count))
+                if (report := part.diagnosis).verdict == "unreliable":
+                    return learnt._failed(job, stratum, (*report.reasons,), (*report.advice,))
+                parts.append((density.table[stratum.index].expand(count, -1), part))
+        spread = (shares * errors)[counts > 0].nan_to_num(0).numpy()
+        return learnt, self._pooled(job, parts, spread)
+
+    def _failed(
+        self, job: Job, stratum: Stratum, reasons: tuple[str, ...], advice: tuple[str, ...]
+    ) -> tuple[DiscreteSampler, Sample]:
+        assert isinstance(job.density, LevelDensity)
+        where = f"The posterior at {job.density.phrase(stratum.index)} could not be sampled."
+        failed = self.replace(faults=(where, *reasons), advice=advice)
+        return failed, failed.own(job)
+
+    def _pooled(
+        self, job: Job, parts: list[tuple[Tensor, Sample]], spread: NDArray[np.float64]
+    ) -> Sample:
+        """The levels' draws in random order. `spread` is the standard error of each one's share."""
+        draws, device = job.options.draws, job.options.device
+        blocks = [np.hstack([level.numpy(), part.values]) for level, part in parts]
+        order = torch.randperm(draws, generator=job.generator)
+        values = np.vstack(blocks)[order.numpy()]
+        points = torch.cat([torch.cat([k.to(device), part.points], dim=1) for k, part in parts])
+        known = [part.log_density for _, part in parts if part.log_density is not None]
+        lp = torch.cat(known)[order] if len(known) == len(parts) else None
+
+        count = parts[0][0].shape[1]
+        inflation = sum(
+            len(k) * np.concatenate([np.ones(count), len(k) / part.effective]) for k, part in parts
+        )
+        with np.errstate(all="ignore"):
+            finite = np.nan_to_num(values, posinf=0, neginf=0)
+            means = np.array([np.nan_to_num(b, posinf=0, neginf=0).mean(0) for b in blocks])
+            between = spread**2 @ (means - finite.mean(0)) ** 2 / finite.var(0)
+        effective = 1 / (inflation / draws**2 + np.nan_to_num(between, posinf=0))
+
+        by_mcmc = sum(part.diagnosis.method == "mcmc" for _, part in parts)
+        method: Method = "mcmc" if by_mcmc else "importance"
+        how = f"Hamiltonian Monte Carlo at {by_mcmc} of them, and else " if by_mcmc else ""
+        within = f", and corrected within each by {how}importance resampling" if known else ""
+        shared = f"The draws were shared among {len(parts)} levels by their masses{within}."
+        reasons = [*self.about_map(job.density.layout), shared]
+        diagnosis = diagnosed(job, "corrected", method, effective, reasons)
+        return Sample(points[order], values, lp, effective, diagnosis)

@@ -1,0 +1,100 @@
+"""What the samplers for levels and for labels share: a map's own draws, and their reports."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from otstan.discrete.mixed import DiscreteMap
+from otstan.errors import BudgetExhausted
+from otstan.job import Job
+from otstan.records import Record
+from otstan.targets.layout import Layout
+from otstan.trust import sentences
+from otstan.trust.audit import Audit
+from otstan.trust.diagnosis import Diagnosis, Method, Verdict
+from otstan.trust.sampler import Sample
+
+# Passed as the size of the whole sample, this makes any map's bias too large to leave.
+ALWAYS_CORRECT = 10**30
+# A `good` map has each discrete variable's probabilities right to this total variation.
+LARGEST_TOTAL_VARIATION = 0.02
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DiscreteSampler(Record):
+    """A map with discrete values, and what is known about its draws."""
+
+    map: DiscreteMap
+    audit: Audit | None = None
+    doubts: tuple[str, ...] = ()
+    """Why the map's own draws cannot be trusted, whatever the audit says."""
+    log_mass: tuple[float, float] = (float("nan"), float("inf"))
+    faults: tuple[str, ...] = ()
+    """Why nothing drawn with this sampler can be trusted."""
+    advice: tuple[str, ...] = ()
+
+    @abstractmethod
+    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+        """Corrected draws, and this sampler with what making them has shown."""
+
+    def suffices_for(self, draws: int) -> bool:
+        return self.audit is not None and not self.doubts and self.audit.suffices_for(draws)
+
+    def draw(self, job: Job) -> Sample:
+        return self.climb(job)[1]
+
+    def climb(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+        options = job.options
+        if not options.correct or self.faults:
+            return self, self.own(job)
+        if self.suffices_for(max(options.draws, options.total)):
+            return self, self.own(job)
+        try:
+            with job.stage("correction"):
+                return self.corrected(job)
+        except BudgetExhausted:
+            sampler = self if self._is_good() else self.out_of_budget()
+            return sampler, sampler.own(job)
+
+    def out_of_budget(self) -> DiscreteSampler:
+        return self.replace(faults=(sentences.OUT_OF_BUDGET,), advice=(sentences.RAISE_BUDGET,))
+
+    def _is_good(self) -> bool:
+        return self.audit is not None and self.audit.passes() and not self.doubts + self.faults
+
+    def own(self, job: Job) -> Sample:
+        """The map's own draws, with whichever verdict they have earned."""
+        draws, layout = job.options.draws, job.density.layout
+        points = self.map.draw(draws, job.generator)
+        values = job.density.outputs(points, job.seed())
+        reasons = [*self.faults, *self.about_map(layout)]
+        if self.audit is not None and self._is_good():
+            effective = self.audit.effective(draws, len(layout.headers)).cpu().numpy()
+            diagnosis = diagnosed(job, "good", "map", effective, reasons)
+        else:
+            effective = np.zeros(len(layout.headers))
+            advice = [*self.advice] or [sentences.ALLOW_CORRECTION]
+            diagnosis = diagnosed(job, "unreliable", "map", effective, reasons, advice)
+        return Sample(points, values, None, effective, diagnosis)
+
+    def about_map(self, layout: Layout) -> list[str]:
+        if self.audit is not None and not self.audit.size:
+            return ["With no continuous parameter, each level's probability is computed exactly."]
+        bias = [] if self.audit is None else sentences.about_bias(self.audit, layout)
+        return [*bias, *self.doubts]
+
+
+def diagnosed(
+    job: Job,
+    verdict: Verdict,
+    method: Method,
+    effective: NDArray[np.float64],
+    reasons: list[str],
+    advice: list[str] | None = None,
+) -> Diagnosis:
+    ess = float(effective[: job.density.layout.generated_start].min())
+    return Diagnosis(verdict, method, ess, reasons, advice or [], list(job.notes))
