@@ -26,12 +26,16 @@ if TYPE_CHECKING:
 SUCCESS, BROKEN, BAD_INPUT, UNRELIABLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 130, 141
 # A longer table would push the first rows, the parameters, off a terminal's screen.
 SHOWN_ROWS, MORE_ROWS = 60, "--vars or --json"
+# Warnings that the printed report repeats.
+IN_REPORT = "The draws are unreliable|.* is itself in doubt"
 # A file with one of these endings is some program's input, even if not this one's.
 SOURCE_SUFFIXES = (".stan", ".stanfunctions")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    # In a log, a progress bar leaves a line for each of its updates.
+    arguments.progress = getattr(arguments, "progress", False) and sys.stderr.isatty()
     run = {"fit": _fit, "sample": _sample, "compare": _compare, "doctor": _doctor}
     try:
         # Whatever a library prints must not end up inside the JSON.
@@ -39,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", OtstanWarning)
             warnings.showwarning = _show_warning
             if not getattr(arguments, "json", False):
-                warnings.filterwarnings("ignore", "The draws are unreliable", OtstanWarning)
+                warnings.filterwarnings("ignore", IN_REPORT, OtstanWarning)
             report, status = run[arguments.command](arguments)
         encoding = sys.stdout.encoding or "utf-8"
         print(report.encode(encoding, "replace").decode(encoding), flush=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from importlib import import_module
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from otstan.io.saved import DATA, WITNESSES, Detached, SavedFit, kinds
 from otstan.job import one_thread
 from otstan.options import checked_device, whole_number
 from otstan.result import Fit
-from otstan.stan import open_model
+from otstan.stan import StanDensity, open_model
 from otstan.targets.density import Density
 from otstan.trust.sampler import Sample, Sampler
 
@@ -23,7 +23,15 @@ from otstan.trust.sampler import Sample, Sampler
 # transform or density differs by far more than these, in a value and in nats.
 ROUNDING, DENSITY_TOLERANCE = 1e-6, 1e-2
 # What torch and Python raise when the parts of a record do not fit together.
-MISFITS = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError)
+MISFITS = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def load(path: PathLike, *, threads: int | None = None, device: str | torch.device = "auto") -> Fit:
@@ -35,15 +43,14 @@ def load(path: PathLike, *, threads: int | None = None, device: str | torch.devi
     threads = None if threads is None else whole_number("threads", threads)
     place = checked_device(device)
     with opened(path) as archive, one_thread(), torch.no_grad():
-        # Its records must be known before any is read.
-        import_module("otstan.discrete")
-        saved = Decoder(kinds(), archive.array, place).decode(archive.manifest.get("fit"))
+        known = kinds(discrete=bool(archive.manifest.get("discrete")))
+        saved = Decoder(known, archive.array, place).decode(archive.manifest.get("fit"))
         if not isinstance(saved, SavedFit):
             raise Damaged("it holds no fit")
         try:
             _check_draws(saved)
             _check_sampler(saved)
-        except (*MISFITS, ValueError) as error:
+        except MISFITS as error:
             raise Damaged(f"its parts do not fit together ({error})") from None
         data_json = archive.text(DATA) if saved.model.program else None
         # Other text would be taken for the path of a data file.
@@ -131,12 +138,15 @@ def _density(saved: SavedFit, data_json: str | None, threads: int | None) -> Den
     return Detached(model, data_json, reasons[0])
 
 
-def _wrapped(stan: Density, description: object) -> Density:
+def _wrapped(stan: StanDensity, description: Any) -> Density:
+    from otstan.discrete import restore
+
     try:
-        density: Density = import_module("otstan.discrete").restore(stan, description)
+        return restore(stan, description)
+    except OtstanError:
+        raise
     except MISFITS as error:
         raise Damaged(f"its discrete parameters are malformed ({error})") from None
-    return density
 
 
 def _reproduces(density: Density, sample: Sample) -> bool:

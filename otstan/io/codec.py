@@ -69,7 +69,9 @@ class Decoder:
     def __init__(
         self, kinds: Mapping[str, type], read: Callable[[str], NDArray[Any]], device: torch.device
     ) -> None:
-        self._kinds, self._read, self._device = kinds, cache(read), device
+        # What several records shared when they were saved, they share again.
+        self._kinds, self._read = kinds, cache(read)
+        self._tensor = cache(lambda name: torch.from_numpy(self._read(name)).to(device))
 
     def decode(self, node: Any) -> Any:
         match node:
@@ -87,20 +89,14 @@ class Decoder:
                 except (TypeError, ValueError):
                     raise Damaged("a mapping in it is malformed") from None
             case {"array": str(name), "shape": shape}:
-                return self._array(name, shape)
+                return _shaped(name, self._read(name), shape)
             case {"tensor": str(name), "shape": shape}:
-                return torch.from_numpy(self._array(name, shape)).to(self._device)
+                return _shaped(name, self._tensor(name), shape)
             case {"kind": str(kind), "fields": dict(fields)}:
                 return self._record(kind, fields)
             case dict():
                 raise Damaged(f"it holds the malformed value {node!r:.60}")
         return node
-
-    def _array(self, name: str, shape: Any) -> NDArray[Any]:
-        array = self._read(name)
-        if list(array.shape) != shape:
-            raise Damaged(f"'{name}' has the shape {list(array.shape)}, not {shape!r:.60}")
-        return array
 
     def _record(self, kind: str, fields: dict[str, Any]) -> Any:
         cls = self._kinds.get(kind)
@@ -118,6 +114,12 @@ class Decoder:
             return cls(**values)
         except (TypeError, ValueError) as error:
             raise Damaged(f"a {kind} in it is incomplete ({error})") from None
+
+
+def _shaped(name: str, array: Tensor | NDArray[Any], shape: Any) -> Tensor | NDArray[Any]:
+    if list(array.shape) != shape:
+        raise Damaged(f"'{name}' has the shape {list(array.shape)}, not {shape!r:.60}")
+    return array
 
 
 @cache

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
@@ -27,6 +29,7 @@ from otstan.trust.diagnosis import Diagnosis
 from otstan.trust.sampler import Sample
 
 DATA = "data.json"
+RECORD_PACKAGES = ("potentials", "maps", "trust")
 # The map and the density are evaluated at this many points, to see that they are unchanged.
 WITNESSES = 8
 
@@ -56,7 +59,11 @@ class SavedFit:
     """A few reference points, and where the map took them when it was saved."""
 
 
-def kinds() -> dict[str, type]:
+def kinds(*, discrete: bool) -> dict[str, type]:
+    """The classes that a file may name. A record is known once its module has been imported."""
+    for name in RECORD_PACKAGES + ("discrete",) * discrete:
+        for module in pkgutil.iter_modules(import_module(f"otstan.{name}").__path__):
+            import_module(f"otstan.{name}.{module.name}")
     plain = (SavedFit, SavedModel, Sample, Diagnosis, Provenance, Layout, Program)
     return {**Record.kinds, **{cls.__name__: cls for cls in plain}}
 
@@ -100,10 +107,11 @@ def save(fit: Fit, path: PathLike) -> None:
         if isinstance(fit.map, TransportMap):
             reference = fit.map.reference(WITNESSES, torch.Generator().manual_seed(0))
             witness = reference, fit.map.forward(reference)
-    encoder = Encoder(kinds())
+    discrete = model.discrete is not None
+    encoder = Encoder(kinds(discrete=discrete))
     contents = encoder.encode(SavedFit(model, fit._sampler, sample, fit._provenance, witness))
     texts = {} if data_json is None else {DATA: data_json}
-    archive.write(path, {"fit": contents}, texts, encoder.arrays)
+    archive.write(path, {"discrete": discrete, "fit": contents}, texts, encoder.arrays)
 
 
 def _describe(density: Density, points: Tensor) -> tuple[SavedModel, str | None]:

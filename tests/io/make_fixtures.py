@@ -1,0 +1,91 @@
+"""Write the saved fits that later versions of otstan must still open.
+
+Run it once for each new format version: `python tests/io/make_fixtures.py`. The files of a
+released version must never be written again.
+"""
+
+import json
+import tempfile
+from pathlib import Path
+
+import torch
+
+import otstan
+from otstan.io.archive import VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+DRAWS = 64
+SKEWED = "parameters { real<lower=0> x; } model { x ~ gamma(3, 2); }"
+# Each has a program, options, and the exact mean and sd of `x`.
+FITS = {
+    "affine": (
+        "data { real m; } parameters { real x; } model { x ~ normal(m, 2); }",
+        {"data": {"m": 3}, "family": "affine"},
+        (3, 2),
+    ),
+    "convex": (SKEWED, {"family": otstan.Convex(units=4)}, (1.5, 3**0.5 / 2)),
+    "modes": (
+        """parameters { real x; }
+        model { target += log_mix(0.7, normal_lpdf(x | -4, 1), normal_lpdf(x | 4, 1)); }""",
+        {},
+        (-1.6, (1 + 64 * 0.21) ** 0.5),
+    ),
+    # No Gaussian gives sound weights for a funnel, so an affine map must fall back on MCMC.
+    "mcmc": (
+        """parameters { real x; vector[6] z; }
+        model { x ~ std_normal(); z ~ normal(0, exp(x * 0.75)); }""",
+        {"family": "affine"},
+        (0, 1),
+    ),
+    "levels": (
+        "data { int k; } parameters { real x; } model { x ~ normal(k, 1); target += log(k); }",
+        {"discrete": {"k": [1, 3]}},
+        (2.5, 1.75**0.5),
+    ),
+    "labels": (
+        """parameters { real x; array[2] vector[2] z; }
+        model {
+          x ~ std_normal();
+          for (i in 1:2) target += z[i, 1] * log_inv_logit(x) + z[i, 2] * log1m_inv_logit(x);
+        }""",
+        {"labels": "z"},
+        (0, 1),
+    ),
+}
+
+
+def observed(fit):
+    """What a later version must give again."""
+    dim = fit.map.dim
+    reference = torch.linspace(-2, 2, 3 * dim, dtype=torch.float64).view(3, dim)
+    return {
+        "verdict": fit.diagnose().verdict,
+        "method": fit.diagnose().method,
+        "evaluations": fit.evaluations,
+        "columns": list(fit.column_names),
+        "means": fit.draws_pd().mean().tolist(),
+        "first": fit.draws_pd().iloc[0].tolist(),
+        "images": fit.map.forward(reference).flatten().tolist(),
+    }
+
+
+def main():
+    folder = FIXTURES / f"version{VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    expected = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, (program, options, (mean, sd)) in FITS.items():
+            model = Path(scratch) / f"{name}.stan"
+            model.write_text(program)
+            fit = otstan.fit(model, draws=DRAWS, seed=1, progress=False, **options)
+            diagnosis = fit.diagnose()
+            assert diagnosis.verdict != "unreliable", name
+            assert name != "mcmc" or diagnosis.method == "mcmc", "This program needs no MCMC."
+            fit.save(folder / f"{name}.otstan")
+            expected[name] = {"mean": mean, "sd": sd, "observed": observed(fit)}
+            print(name, diagnosis.verdict, diagnosis.method)
+            (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
