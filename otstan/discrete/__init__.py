@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from otstan.discrete.declarations import Embedding, Labels, Nominal, Ordinal, checked_levels
+from otstan.discrete.label_fit import solve_labels
+from otstan.discrete.labels import LabelDensity
 from otstan.discrete.level_fit import solve_levels
 from otstan.discrete.levels import LevelDensity, open_levels
 from otstan.errors import ArgumentError
@@ -29,9 +31,14 @@ def open_discrete(
             "Stan's samplers cannot move discrete parameters, so warm_start must be 'auto' or "
             "'optimize'. Give starting values with inits=."
         )
+    if labels is not None:
+        spec = labels if isinstance(labels, Labels) else Labels(labels)
+        return LabelDensity(opened(data), spec), solve_labels
     return open_levels(opened, data, *checked_levels(discrete)), solve_levels
 
 
 def restore(wrapped: StanDensity, description: Mapping[str, Any]) -> Density:
     """The density that gave this `description()`."""
+    if "labels" in description:
+        return LabelDensity(wrapped, Labels(**description["labels"]))
     return LevelDensity(wrapped, dict(description["levels"]), Embedding(**description["embedding"]))

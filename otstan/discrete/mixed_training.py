@@ -110,9 +110,9 @@ def objective_terms(job: Job, mixed: MixedMap, x: Tensor) -> tuple[Tensor, Tenso
     return mixed.log_level(heights, chosen), job.density(points) - log_chart
 
 
-def _floored(ratios: Tensor) -> Tensor:
+def floored(ratios: Tensor) -> Tensor:
     ratios = ratios.nan_to_num(-math.inf, -math.inf, -math.inf)
-    return ratios.clamp(min=float(ratios.detach().max()) - LARGEST_MISFIT)
+    return ratios.clamp(min=float(ratios[ratios.isfinite()].median()) - LARGEST_MISFIT)
 
 
 def trained(job: Job, mixed: MixedMap, weights: Tensor) -> MixedMap:
@@ -131,7 +131,7 @@ def trained(job: Job, mixed: MixedMap, weights: Tensor) -> MixedMap:
 
     def gradient(current: Any) -> Sequence[Tensor]:
         log_level, fit = objective_terms(job, current, current.reference(BATCH, job.generator))
-        ratios = _floored((fit - log_level).detach())
+        ratios = floored((fit - log_level).detach())
         # ζ moves with the parameters, and τ changes its probability: a path and a score term.
         gain = fit.where(fit.isfinite(), 0.0) + log_level * (ratios - ratios.mean())
         return torch.autograd.grad(gain.mean(), current.parameters(), materialize_grads=True)
@@ -143,7 +143,7 @@ def trained(job: Job, mixed: MixedMap, weights: Tensor) -> MixedMap:
     last = _balanced(job, within_budget(series, start), weights)
     x = mixed.reference(JUDGING_POINTS, job.generator)
     terms = [objective_terms(job, candidate, x) for candidate in (first, last)]
-    before, after = _floored(torch.stack([fit - log_level for log_level, fit in terms])).mean(1)
+    before, after = floored(torch.stack([fit - log_level for log_level, fit in terms])).mean(1)
     return last if after > before else first
 
 

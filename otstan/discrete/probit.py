@@ -16,6 +16,7 @@ BLOCK_ELEMENTS = 2**16
 SMALLEST_PROBABILITY = 1e-300
 # Balancing aims no lower than this, where the quadrature is still accurate.
 RAREST = 1e-12
+LOG_RAREST = math.log(RAREST)
 BALANCE_STEPS, BALANCE_TOLERANCE = 80, 1e-6
 # Rprop's factors (Riedmiller and Braun, 1993) for a step whose error keeps or changes its sign.
 GROWTH, SHRINKAGE = 1.2, 0.5

@@ -1,0 +1,205 @@
+"""The fit for `labels=`: test the program's form, correct as it allows, and train the map."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.discrete import mean_field_training as training
+from otstan.discrete.effects import flipped, measure_effects
+from otstan.discrete.gibbs import CHAINS
+from otstan.discrete.label_sampler import WRONG_FORM, GibbsSampler, SummedSampler, inner_job
+from otstan.discrete.labels import LabelDensity
+from otstan.discrete.mean_field import MeanFieldMap
+from otstan.discrete.structure import accepted_points, row_period, summed_view
+from otstan.discrete.summed import Summed
+from otstan.discrete.verdict import LARGEST_TOTAL_VARIATION, DiscreteSampler
+from otstan.errors import BudgetExhausted
+from otstan.job import Job, within_budget
+from otstan.ladder import Solution, solve
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import Defensive
+from otstan.options import Convex
+from otstan.potentials.quadratic import identity
+from otstan.targets.density import Density
+from otstan.training.growth import can_regress, convex_rounds
+from otstan.training.modes import Share
+from otstan.training.regression import GOAL
+from otstan.trust.audit import MARGIN, audit
+from otstan.trust.probe import LARGEST_MISSED_SHARE
+from otstan.trust.sampler import CHECK_POINTS, Sample
+from otstan.trust.weights import Pool, weigh
+
+MISFIT_POINTS = 512
+# Starting the map from evaluated flips may cost this many evaluations.
+MOST_FLIP_EVALUATIONS = 200_000
+SWITCHING = (
+    "Corrected draws visit every mode. If the modes are relabellings of each other, the labels "
+    "switch from draw to draw: relabel the draws, or order the components in the program."
+)
+UNCHECKED = (
+    "The labels cannot be summed out, so nothing shows that the map reaches all of the posterior."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Unfitted(DiscreteSampler):
+    """What is left when the budget ends before the program's form is known."""
+
+    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+        raise BudgetExhausted
+
+
+def solve_labels(job: Job) -> Solution:
+    density = job.density
+    assert isinstance(density, LabelDensity)
+    try:
+        with job.stage("start"):
+            starts = accepted_points(job, density)
+            # A label with a parameter of its own can put a spike in the summed-out density,
+            # which no search is sure to find. Gibbs steps see every level of every label.
+            many = density.count > density.continuous
+            view = summed_view(job, density, starts) if many else None
+        result = None if view is None else _by_summing(job, density, view)
+        if result is None or WRONG_FORM in result[0].faults:
+            result = _by_gibbs(job, density, starts)
+    except BudgetExhausted:
+        origin = torch.zeros(density.continuous, dtype=torch.float64, device=job.options.device)
+        field = training.uninformed(density, TransportMap.gaussian(origin, identity(origin)))
+        result = Unfitted(map=field).out_of_budget().climb(job)
+    return Solution(*result)  # type: ignore[arg-type]
+
+
+def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[DiscreteSampler, Sample]:
+    inner = inner_job(job, view)
+    with job.stage("correction"):
+        solution = solve(inner)
+    view.limit = float("inf")
+    modes = solution.sampler.metric
+    job.notes.extend([*inner.notes, *[SWITCHING] * (len(modes.parts) > 1)])
+    field = training.uninformed(density, training.in_form(job, density, modes.parts[0]))
+    summed = SummedSampler(
+        map=field,
+        continuous=solution.sampler,
+        labels=view.labels,
+        chain=view.chain,
+        log_mass=solution.sampler.log_mass,
+        doubts=("The budget ran out before the map itself was trained and checked.",),
+    )
+    budget = density.limit
+    # The corrected draws come first: the map is trained with what they leave.
+    density.limit -= job.options.draws * (view.table_calls + 1) * job.options.correct
+    with suppress(BudgetExhausted):
+        with job.stage("training"):
+            field = _summed_map(job, density, view, modes, field.frame)
+            summed = summed.replace(map=field)
+            full = density.spec.form == "full"
+            field = training.trained(
+                job, density, field, linear=True, settled=full and not view.chain
+            )
+        summed = _audited(job, density, summed.replace(map=field), field)
+    density.limit = budget
+    if not job.options.correct or summed.suffices_for(job.options.draws):
+        return summed, summed.own(job)
+    try:
+        with job.stage("correction"):
+            return summed.completed(job, solution.sample)
+    except BudgetExhausted:
+        sampler = summed.out_of_budget()
+        return sampler, sampler.own(job)
+
+
+def _summed_map(
+    job: Job, density: LabelDensity, view: Summed, modes: Mixture, chart: TransportMap
+) -> MeanFieldMap:
+    """The map for the heaviest mode.
+
+    Where labels can match their conditionals, what is left of the objective is the continuous
+    map's own, on the summed-out density. So the shared potential is trained there.
+    """
+    family = job.options.family
+    if chart.dim and density.spec.form == "full" and family != "affine":
+        target: Density = view if len(modes.parts) == 1 else Share(view, modes, 0)
+        if isinstance(family, Convex) or (
+            can_regress(job, chart.dim)
+            and weigh(target, Defensive(chart), MISFIT_POINTS, job.generator).divergence > GOAL
+        ):
+            chart = within_budget(convex_rounds(job, target, chart), chart)
+
+    def conditional(points: Tensor) -> Tensor:
+        return torch.cat([view.terms(part).marginals()[1] for part in points.split(density.block)])
+
+    return training.following(job, density, chart, conditional)
+
+
+def _audited(
+    job: Job, density: LabelDensity, sampler: SummedSampler, field: MeanFieldMap
+) -> SummedSampler:
+    inner = sampler.continuous
+    if (count := len(inner.metric.parts)) > 1:
+        return sampler.replace(doubts=(f"The map covers only the heaviest of {count} modes.",))
+    x = field.frame.reference(CHECK_POINTS, job.generator)
+    widening = x.new_zeros(CHECK_POINTS)
+    if field.frame.dim:
+        drawn = Defensive(field.frame).propose(CHECK_POINTS, job.generator)
+        x, widening = drawn.reference, drawn.log_proposal - drawn.log_map
+    parts = []
+    for part in x.split(density.block):
+        reference = field.reference(len(part), job.generator)
+        reference[:, field.dim - field.frame.dim :] = part
+        parts.append(training.log_ratios(density, field, reference))
+    points, log_labels, values, log_chart = map(torch.cat, zip(*parts, strict=True))
+    pool = Pool(points, values, log_labels + log_chart + widening, log_labels + log_chart)
+    job.log("mean field", pool.divergence)
+
+    doubts = []
+    shift, labels = pool.weights - pool.map_weights, points[:, : density.count]
+    moved = sum((shift @ (labels == k + 1).to(shift)).abs() for k in range(density.levels))
+    error = float(torch.as_tensor(moved).max() + MARGIN * shift.norm()) / 2
+    if not error < LARGEST_TOTAL_VARIATION:
+        doubts.append(f"A label's probabilities under the map may be off by {min(error, 1):.2g}.")
+    total, total_error = inner.log_mass
+    noise = 3 * (total_error + pool.log_mass_error)
+    if (
+        inner.faults
+        or not inner.vouched
+        or not total - pool.log_mass <= LARGEST_MISSED_SHARE + noise
+    ):
+        doubts.append("The map was not shown to reach all of the posterior's mass.")
+    return sampler.replace(audit=audit(density, pool, job.seed()), doubts=tuple(doubts))
+
+
+def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[DiscreteSampler, Sample]:
+    with job.stage("start"):
+        period = row_period(job, density, starts)
+        effects = measure_effects(job, density, starts[0])
+    chart = training.in_form(job, density, effects.modes.parts[0])
+    field = training.leading(job, density, effects) if effects.measured else None
+    sampler = GibbsSampler(
+        map=field or training.uninformed(density, chart),
+        effects=effects,
+        starts=starts[:CHAINS],
+        period=period,
+        doubts=(UNCHECKED,),
+    )
+    # The corrected draws come first: the map is trained with what they leave.
+    learnt, sample = sampler.climb(job) if job.options.correct else (sampler, None)
+
+    def conditional(points: Tensor) -> Tensor:
+        labels = effects.labels.expand(len(points), -1)
+        if period:
+            return density.at_rows(density.one_hot(labels), points)[1].softmax(2)
+        if len(points) * effects.log_masses.numel() > MOST_FLIP_EVALUATIONS:
+            return effects.log_masses.softmax(1).expand(len(points), -1, -1)
+        return torch.stack([flipped(density, p) for p in density.join(labels, points)]).softmax(2)
+
+    with suppress(BudgetExhausted), job.stage("training"):
+        field = field or training.following(job, density, chart, conditional)
+        learnt = learnt.replace(map=field)
+        field = training.trained(job, density, field, linear=period > 0, settled=False)
+        learnt = learnt.replace(map=field)
+    return learnt, sample or learnt.own(job)

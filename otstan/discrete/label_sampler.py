@@ -1,0 +1,151 @@
+"""Corrected draws for `labels=`. Joint weights degenerate over many labels, so none are used."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otstan.discrete import gibbs
+from otstan.discrete.effects import Effects
+from otstan.discrete.labels import LabelDensity
+from otstan.discrete.summed import Summed
+from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
+from otstan.errors import BudgetExhausted
+from otstan.job import Job
+from otstan.trust import mcmc, sentences
+from otstan.trust.convergence import effective_size
+from otstan.trust.diagnosis import Method
+from otstan.trust.sampler import Sample, Sampler
+
+ORDER_COMPONENTS = (
+    "If the levels are exchangeable, order them, as with `ordered[K] mu`. If the log density can "
+    "be written as linear in the labels, or in neighbouring pairs of them, do so: they can then "
+    "be summed out."
+)
+WRONG_FORM = (
+    "At some of the drawn labels, the program does not have the form that its tests showed."
+)
+# A sentence is known by this many of its first characters, since the rest may hold figures.
+OPENING = 20
+
+
+def inner_job(job: Job, view: Summed) -> Job:
+    """The job for the summed-out posterior, which leaves enough budget to draw the labels."""
+    options, budget = job.options, None
+    if options.max_evaluations is not None:
+        reserve = options.draws * (view.table_calls + 1) * options.correct
+        view.limit = budget = max(0, int(job.density.allowance - reserve) // view.calls)
+    draws = options.draws if options.correct else 1
+    # Only this job's importance proposal is used, and a Gaussian for each mode is the cheapest.
+    return view.job(
+        job,
+        draws=draws,
+        total=ALWAYS_CORRECT,
+        correct=True,
+        family="affine",
+        max_evaluations=budget,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SummedSampler(DiscreteSampler):
+    """Continuous draws with the labels summed out, and then exact labels given each of them."""
+
+    continuous: Sampler
+    labels: Tensor
+    """(1, labels): any that the program accepts."""
+    chain: bool
+
+    def view(self, job: Job) -> Summed:
+        assert isinstance(job.density, LabelDensity)
+        return Summed(job.density, self.labels, chain=self.chain)
+
+    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+        return self.completed(job, self.continuous.draw(inner_job(job, self.view(job))))
+
+    def completed(self, job: Job, inner: Sample) -> tuple[DiscreteSampler, Sample]:
+        """Add labels to draws of the continuous parameters."""
+        view, report = self.view(job), inner.diagnosis
+        if view.dim and report.method == "map" and not self.continuous.faults:
+            raise BudgetExhausted
+        if report.verdict == "unreliable":
+            advice = (*report.advice, ORDER_COMPONENTS)
+            failed = self.replace(faults=(*self._relevant(view, report.reasons),), advice=advice)
+            return failed, failed.own(job)
+        points, log_density, agreed = view.with_labels(inner.points, job.generator)
+        if not agreed:
+            failed = self.replace(faults=(WRONG_FORM,), advice=(ORDER_COMPONENTS,))
+            return failed, failed.own(job)
+        layout = job.density.layout
+        # The labels are independent given the continuous draws, and so no more correlated.
+        effective = np.full(len(layout.headers), inner.effective.min(initial=len(points)))
+        effective[view.owner.continuous_columns()] = inner.effective
+        how = "by forward filtering" if self.chain else "one by one"
+        reasons = [
+            *self.about_map(layout),
+            f"The labels were summed out {how}, and then drawn exactly given the other parameters.",
+            *(self._relevant(view, report.reasons) if view.dim else []),
+        ]
+        method: Method = report.method if view.dim else "mcmc"
+        diagnosis = diagnosed(job, "corrected", method, effective, reasons)
+        values = job.density.outputs(points, job.seed())
+        return self, Sample(points, values, log_density, effective, diagnosis, inner.chains)
+
+    def _relevant(self, view: Summed, reasons: list[str]) -> list[str]:
+        """Without those about the summed-out posterior's own map, which the user never sees."""
+        bias = self.continuous.audit
+        hidden = [sentences.about_map(item, ALWAYS_CORRECT) for item in (None, bias)]
+        hidden += [] if bias is None else sentences.about_bias(bias, view.layout)
+        openings = tuple(sentence[:OPENING] for sentence in hidden)
+        return [reason for reason in reasons if not reason.startswith(openings)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GibbsSampler(DiscreteSampler):
+    effects: Effects
+    starts: Tensor
+    """Dispersed points of finite density."""
+    period: int
+    chains: gibbs.GibbsChains | None = None
+
+    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+        density, draws, generator = job.density, job.options.draws, job.generator
+        assert isinstance(density, LabelDensity)
+        if self.chains is None:
+            chains = gibbs.start_chains(density, self.effects, self.starts, self.period, generator)
+        else:
+            # A fresh stretch of warm-up makes these draws independent of the last ones.
+            chains = gibbs.warmed(density, self.chains, gibbs.WARM_ROUNDS, generator)
+        run = gibbs.run_chains(density, chains, draws, generator)
+        count, length = run.points.shape[:2]
+        points = run.points.flatten(0, 1)
+        values = density.outputs(points, job.seed())
+        effective = effective_size(torch.from_numpy(values).view(count, length, -1)).numpy()
+        thinned = 2 * draws < len(points)
+        effective = effective.clip(max=draws) if thinned else effective * draws / len(points)
+        keep = torch.linspace(0, len(points) - 1, draws).round().long()
+
+        learnt, faults = self.replace(chains=run.chains), run.faults
+        if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
+            faults.append("only one accepted set of labels was found to start them from")
+        subject = f"{count} chains of Gibbs steps" + " and Hamiltonian Monte Carlo" * bool(
+            density.continuous
+        )
+        if faults:
+            fault = f"{subject} failed their checks: {'; '.join(faults)}."
+            diverged = run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE
+            advice = (sentences.REPARAMETERISE if diverged else ORDER_COMPONENTS,)
+            learnt = learnt.replace(faults=(fault,), advice=advice)
+            diagnosis = diagnosed(job, "unreliable", "mcmc", effective, [fault], [*advice])
+        else:
+            reason = (
+                f"The draws come from {subject}, which started from different labels and now "
+                f"agree. One sweep in {run.chains.stride} was kept."
+            )
+            diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason])
+        laid_out = count if draws == len(points) else 1
+        sample = Sample(points[keep], values[keep.numpy()], None, effective, diagnosis, laid_out)
+        return learnt, sample
