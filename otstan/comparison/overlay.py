@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ PANEL_INCHES, LEAST_WIDTH, HEADING_INCHES = (2.9, 2.1), 5.5, 0.7
 # A heavy tail would squeeze the bulk into one bin, so this share is left out at each end.
 TAIL = 0.0025
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-STYLES = (
+STYLES: tuple[dict[str, Any], ...] = (
     {"fill": True, "facecolor": "#56B4E9", "alpha": 0.7},
     {"edgecolor": "#D55E00", "linewidth": 1.4},
 )
@@ -73,7 +73,7 @@ def _panel(axes: Axes, samples: Mapping[str, Array]) -> None:
     for label, values, style in zip(samples, finite, STYLES, strict=True):
         axes.stairs(
             np.histogram(values, edges)[0] / max(1, len(values)), edges, label=label, **style
-        )  # type: ignore[arg-type]
+        )
     axes.set_yticks([])
     axes.locator_params(axis="x", nbins=4)
     axes.spines[["left", "right", "top"]].set_visible(False)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from otstan.comparison.distances import Array, in_units, interval_difference_ratio, standardized_w2
@@ -95,6 +96,8 @@ def _moments(draws: Draws, names: list[str]) -> Moments:
     return Moments(mean, sd, in_units(sd, np.sqrt(ess * kept)), sd_error)
 
 
-def _beyond(gap: Array, first: Array, second: Array, bar: float, tolerance: Array) -> Array:
+def _beyond(
+    gap: Array, first: Array, second: Array, bar: float, tolerance: Array
+) -> NDArray[np.bool_]:
     """Whether a gap passes both its noise and what the verdict `good` allows."""
     return np.abs(gap) > np.maximum(bar * np.hypot(first, second), tolerance)

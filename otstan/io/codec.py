@@ -50,7 +50,7 @@ class Encoder:
             case np.ndarray():
                 return {"array": self._store(value), "shape": list(value.shape)}
         kind = type(value).__name__
-        if self._kinds.get(kind) is not type(value):
+        if self._kinds.get(kind) is not type(value) or not dataclasses.is_dataclass(value):
             raise TypeError(f"A saved fit cannot hold a {kind}.")
         names = [field.name for field in dataclasses.fields(value) if field.init]
         return {"kind": kind, "fields": {name: self.encode(getattr(value, name)) for name in names}}

@@ -94,6 +94,8 @@ def inference_data(
         "coords": dict(coords or {}),
         "dims": {name: _listed(axes) for name, axes in (dims or {}).items()},
     }
+    # ArviZ 1.x labels the predictions by these alone.
+    labels |= {f"pred_{name}": value for name, value in labels.items()}
     try:
         if arviz.__version__.startswith("0."):
             result = arviz.from_dict(**groups, **labels)

@@ -39,6 +39,11 @@ def test_arviz_summary(fit):
     assert summary["r_hat"].max() < 1.01
 
 
+def test_predictions_are_labelled_too(fit):
+    data = fit.to_arviz(predictions="y_rep", dims={"y_rep": ["unit"]}, coords={"unit": Y})
+    assert (data["predictions"]["y_rep"].sel(unit=Y[1]).values.ravel() == fit.y_rep[:, 1]).all()
+
+
 def test_arviz_loo_matches_exact_cross_validation(fit):
     # Without y[n], mu is N(sum of the others / N, 1 / N).
     exact = norm.logpdf(Y, (Y.sum() - Y) / len(Y), np.sqrt(1 + 1 / len(Y))).sum()
