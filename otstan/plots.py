@@ -12,7 +12,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from otstan.errors import ArgumentError
+from otstan.errors import ArgumentError, OtstanError
 from otstan.maps.continuous import TransportMap
 from otstan.options import one_of
 from otstan.quantiles import calibration, queries
@@ -85,7 +85,11 @@ def _overview(fit: Fit, names: Any, levels: Sequence[float] | None) -> Any:
         second.set(xlabel=layout.columns[columns[0]], title="Draws")
     if rest:
         _training(fit, rest[0])
-        _weights(fit, rest[1])
+        try:
+            _weights(fit, rest[1])
+        except OtstanError:
+            # A loaded fit may lack its model.
+            rest[1].set_visible(False)
     diagnosis = fit.diagnose()
     figure.suptitle(f"Verdict: {diagnosis.verdict} ({diagnosis.method}), {len(fit):,} draws")
     return axes
@@ -103,7 +107,9 @@ def _pair(ax: Axes, fit: Fit, columns: list[int], levels: Sequence[float], detai
     """Draws of two columns, with contours where they have any."""
     names = [fit._density.layout.columns[column] for column in columns]
     values = fit._sample.values[:: math.ceil(len(fit) / SHOWN_DRAWS), columns]
-    ax.scatter(*values.T, s=3, color=DRAWS, alpha=0.5, linewidths=0, rasterized=True)
+    ax.scatter(
+        values[:, 0], values[:, 1], s=3, color=DRAWS, alpha=0.5, linewidths=0, rasterized=True
+    )
     if detailed:
         ax.set(xlabel=names[0], ylabel=names[1], title="Draws")
     try:

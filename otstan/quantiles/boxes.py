@@ -88,7 +88,9 @@ def region_box(
         with torch.enable_grad():
             leaf = x[rows].requires_grad_()
             y = transport.forward(leaf)
-        (slopes,) = torch.autograd.grad(y, leaf, outputs.gradients(y.detach(), which[rows]))
+            (slopes,) = torch.autograd.grad(
+                (y * outputs.gradients(y.detach(), which[rows])).sum(), leaf
+            )
         slopes = (slopes / slopes.norm(dim=1, keepdim=True)).nan_to_num(0)
         trial = x[rows] + (radius * steps * signs)[rows, None] * slopes
         trial *= (radius / trial.norm(dim=1, keepdim=True)).clamp(max=1)

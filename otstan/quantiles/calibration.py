@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from otstan.errors import ArgumentError, OtstanWarning, warn
+from otstan.errors import ArgumentError, OtstanError, OtstanWarning, warn
 from otstan.maps.continuous import TransportMap
 from otstan.trust.sampler import Sample
 
@@ -79,10 +80,12 @@ def _drawn(fit: Fit) -> Sample:
     count = max(count, FEWEST_DRAWS)
     if own.diagnosis.verdict == "unreliable" or own.diagnosis.ess >= count:
         return own
-    with warnings.catch_warnings():
+    # A loaded fit may lack its model.
+    with warnings.catch_warnings(), suppress(OtstanError):
         # `check_precision` warns instead, at every use.
         warnings.simplefilter("ignore", OtstanWarning)
         return fit.sample(count, seed=derived_seed(fit, 0), correct=not exact)._sample
+    return own
 
 
 def check_precision(fit: Fit, level: float = 0.5) -> None:
@@ -97,6 +100,6 @@ def check_precision(fit: Fit, level: float = 0.5) -> None:
         error = 2 * math.sqrt(level * (1 - level) / max(diagnosis.ess, 1))
         if error > COVERAGE_ERROR:
             warn(
-                f"Levels were calibrated on {diagnosis.ess:,.0f} effective draws, because more "
-                f"would be costly, and may be off by {error:.3f}. A fit with more draws uses them."
+                f"Levels were calibrated on {diagnosis.ess:,.0f} effective draws, all that could "
+                f"be afforded, and may be off by {error:.3f}. Fit with more draws to do better."
             )

@@ -19,13 +19,16 @@ from otstan.potentials.ridge import Ridge
 from otstan.training.adam import adam_steps
 from otstan.training.units import CURVATURE_SHARE, DEFAULT_ACTIVATIONS
 
-STEPS, BATCH, RATE = 300, 512, 0.05
+STEPS, BATCH, RATE = 250, 512, 0.05
 FEWEST_UNITS, UNITS_PER_DIMENSION, MOST_UNITS = 24, 4, 96
 # In more dimensions the units reach too few directions to be worth their cost.
 LARGEST_TRAINED_DIMENSION = 96
-INVERSE_TOLERANCE = 1e-3
+# Newton's last step squares this error.
+INVERSE_TOLERANCE, BLOCK = 1e-2, 2048
 # Each pass gives the mapped draws the source's covariance, and then its marginals.
 MATCHING_PASSES = 2
+# The partners are compared with the source along this many random directions.
+SLICES = 16
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Coupling:
     cost_error: float
     bound: float
     """The dual objective, which the squared W2 cannot be below."""
+    misfit: float
+    """How far the partners' distribution is seen to be from the source's, in W2."""
 
 
 def bures_frame(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -59,7 +64,8 @@ def couple(source: Tensor, target: Tensor, generator: torch.Generator, *, train:
     partners, inner = y / sizes, float(sizes.sum())
     if train and 1 < dim <= LARGEST_TRAINED_DIMENSION:
         frame = _trained(_first_potential(p, q, sizes, generator), sizes, x, y, generator)
-        mapped, u = frame.inverse(y), frame.potential
+        u = frame.potential
+        mapped = torch.cat([u.invert(part, None, INVERSE_TOLERANCE) for part in y.split(BLOCK)])
         dual = float(u.value(x).mean() + ((mapped * y).sum(1) - u.value(mapped)).mean())
         if dual < inner:
             partners, inner = mapped, dual
@@ -78,7 +84,19 @@ def couple(source: Tensor, target: Tensor, generator: torch.Generator, *, train:
     cost = float(costs.mean())
     # On a line, sorting is optimal.
     bound = cost if dim == 1 else spread - 2 * inner
-    return Coupling(sources, cost, float(costs.std()) / np.sqrt(len(costs)), bound)
+    error = float(costs.std()) / len(costs) ** 0.5
+    return Coupling(sources, cost, error, bound, _misfit(sources, source, generator))
+
+
+def _misfit(first: Tensor, second: Tensor, generator: torch.Generator) -> float:
+    """The largest W2 between projections or distances from the mean: a lower bound on W2."""
+    directions = standard_normal(SLICES, first.shape[1], generator)
+    directions = (directions / directions.norm(dim=1, keepdim=True)).mT
+    one, other = (
+        np.sort(torch.cat([x @ directions, x.norm(dim=1, keepdim=True)], dim=1).numpy(), axis=0)
+        for x in (first - second.mean(0), second - second.mean(0))
+    )
+    return float(np.sqrt(((one - other) ** 2).mean(0)).max())
 
 
 def _first_potential(p: Tensor, q: Tensor, sizes: Tensor, generator: torch.Generator) -> Ridge:
@@ -110,7 +128,7 @@ def _trained(
     def gradient(current: TransportMap) -> Sequence[Tensor]:
         u = current.potential
         images = y[torch.randint(len(y), (BATCH,), generator=generator)]
-        mapped = u.detach().invert(images, images / sizes, INVERSE_TOLERANCE)
+        mapped = u.detach().invert(images, None, INVERSE_TOLERANCE)
         # By the envelope theorem, u* changes as -u does at the inverse.
         gain = (
             u.value(mapped).mean()

@@ -34,7 +34,7 @@ LARGEST_DIMENSION = 1000
 # A tail that falls as x^-α has no variance for α ≤ 2. Hill's estimate of α from the largest 1%
 # of 50,000 draws has a standard error of 0.09 there, and is about 2.8 for a Student-t(3).
 TAIL_SHARE, SMALLEST_TAIL_INDEX = 0.01, 2.3
-# A larger share of W2 between its two bounds means that the potential has missed something.
+# A larger error, as a share of W2 or of the posterior's spread, means a poor potential.
 LARGEST_GAP = 0.03
 SAME_SCALE = 1e-6
 
@@ -46,7 +46,7 @@ class Transport:
     w2: float
     """The 2-Wasserstein distance, in the Euclidean cost."""
     w2_error: float
-    """Its Monte Carlo standard error, plus how far it is from a lower bound."""
+    """Its Monte Carlo standard error, plus the error that checks of the map can see."""
     _density: Density = field(repr=False)
     _ends: tuple[Tensor, Tensor] = field(repr=False)
     _diagnosis: Diagnosis = field(repr=False)
@@ -163,11 +163,11 @@ def _between_samples(
         )
         return ends, math.inf, math.inf
     lower = math.sqrt(max(coupling.bound, 0))
-    gap, size = abs(w2 - lower), max(w2, float(target.var(0).sum().sqrt()))
+    gap, size = abs(w2 - lower) + coupling.misfit, max(w2, float(target.var(0).sum().sqrt()))
     if gap > LARGEST_GAP * size:
         warn(
-            f"The transport is only approximate: its pairs are {w2:.3g} apart, and the lower bound "
-            f"on W2 is {lower:.3g}."
+            f"The transport is only approximate: W2 may be off by {gap:.2g}, and the geodesic's "
+            "start has the prior's marginals but not all of its dependence."
         )
     noise = math.sqrt(coupling.cost + coupling.cost_error) - w2
     return ends, max(w2, lower), gap + noise

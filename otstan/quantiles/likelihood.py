@@ -18,7 +18,7 @@ from otstan.quantiles.clusters import gaussians
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.training.cover import common_frame, cover
 from otstan.training.geometry import in_frame
-from otstan.training.units import unit_count, with_units
+from otstan.training.units import parameter_count, unit_count, with_units
 
 # As many draws again judge each step.
 TRAINING_DRAWS, DRAWS_PER_PARAMETER = 4000, 4
@@ -51,7 +51,7 @@ def map_of_draws(
 
 def _with_shape(affine: TransportMap, draws: Tensor, generator: torch.Generator) -> TransportMap:
     """Add units, and train them by Fisher scoring with Levenberg-Marquardt damping."""
-    size = (affine.dim + 2) * (affine.dim / 2 + unit_count(affine.dim, Convex()))
+    size = parameter_count(affine.dim, unit_count(affine.dim, Convex()))
     if size > min(len(draws) / 2, TRAINING_DRAWS) / DRAWS_PER_PARAMETER:
         return affine
     assert isinstance(affine.potential, QuadraticForm)

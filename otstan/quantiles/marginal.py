@@ -26,7 +26,7 @@ LARGEST_REUSING_DIMENSION = 10
 DRAWS_PER_DIMENSION = 20
 # More draws than this at one value, or on an edge, are an atom and not an accident.
 LARGEST_ATOM = 0.01
-# A column is determined by others if they leave it less than this share of its sd.
+# Columns determine each other if some combination of them keeps less than this of their sd.
 DETERMINED = 1e-6
 
 
@@ -71,7 +71,11 @@ def fit_marginal(
     # MCMC draws come in order, and the map is trained on the first few.
     free = free[torch.randperm(len(free), generator=generator).numpy()]
     margins = Margins.normalising(free)
-    for table in (rows[:, coordinates.single], margins.encode(free)):
+    # Ranks show any monotone function of one column, and values a linear function of several.
+    for table in (
+        rows[:, coordinates.single],
+        free[:MIXTURE_DRAWS].argsort(0, kind="stable").argsort(0),
+    ):
         _check_independent(table, names)
 
     some = torch.from_numpy(free[:MIXTURE_DRAWS])
@@ -99,8 +103,8 @@ def _check_independent(table: Array, names: list[str]) -> None:
     if table.shape[1] < 2:
         return
     centered = table[:MIXTURE_DRAWS] - table[:MIXTURE_DRAWS].mean(0)
-    unexplained = np.linalg.qr(centered / np.linalg.norm(centered, axis=0), mode="r").diagonal()
-    if not abs(unexplained).min() > DETERMINED:
+    unexplained = np.linalg.svd(centered / np.linalg.norm(centered, axis=0), compute_uv=False)
+    if not unexplained.min() > DETERMINED:
         variables = ", ".join(dict.fromkeys(map(variable_of, names)))
         raise ArgumentError(
             f"One chosen value of {variables} is determined by the others. Leave it out."

@@ -89,8 +89,8 @@ def _block(layout: Layout, name: str, value: Any, width: int) -> Array:
 
 
 def check_finite(layout: Layout, columns: Iterable[int], rows: Array) -> None:
-    for column, finite in zip(columns, np.isfinite(rows).all(0), strict=True):
-        if not finite:
+    for column, values in zip(columns, rows.T, strict=True):
+        if not np.isfinite(values).all():
             name = layout.columns[column]
             raise ArgumentError(f"'{name}' must be finite, but it holds NaN or an infinity.")
 
@@ -148,9 +148,11 @@ class Coordinates:
         layout, declarations = density.layout, _declarations(density)
         taken: set[int] = set()
         whole: list[int] = []
-        for name in layout.parameters if by_type and isinstance(density, StanDensity) else ():
+        for name in layout.parameters if by_type else ():
+            if not isinstance(density, StanDensity):
+                break
             own, declared = layout.select(name), declarations.get(name)
-            place = range(density.dim)[density.unconstrained_slice(name)]  # type: ignore[attr-defined]
+            place = range(density.dim)[density.unconstrained_slice(name)]
             plain = declared.base in ELEMENTWISE if declared else len(place) == len(own)
             if not plain and set(own) <= set(columns):
                 taken.update(own)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otstan.errors import ArgumentError, warn
+from otstan.errors import ArgumentError, OtstanError, warn
 from otstan.maps.continuous import TransportMap
 from otstan.quantiles.levels import Array, Levels
 from otstan.quantiles.names import unconstrained
@@ -116,4 +116,8 @@ class Joint(Ordering):
         return self.density.outputs(points, 0, generated=False)[:, self.columns]
 
     def log_density(self, points: Tensor) -> Tensor:
-        return self.density(points)
+        try:
+            return self.density(points)
+        except OtstanError:
+            # A loaded fit may lack its model.
+            return self.map.log_prob(points)

@@ -49,7 +49,7 @@ def _joint(fit: Fit) -> Ordering:
     else:
         points = exact_draws(fit).points
         result = replace(result, levels=Levels.calibrated(transport.dim, result.radii(points)))
-    heights = density(points[:: max(1, len(points) // VOID_DRAWS)])
+    heights = result.log_density(points[:: max(1, len(points) // VOID_DRAWS)])
     return replace(result, void=void_below(heights.nan_to_num(neginf=-1e300)))
 
 
