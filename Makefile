@@ -3,7 +3,8 @@
 #   make demo
 #   make fit MODEL=model.stan DATA=data.json ARGS="--seed 1"
 #   make compare MODEL=model.stan DATA=data.json
-#   make test | lint | bench
+#   make bench ARGS="peers --seeds 1"    (without ARGS, every benchmark)
+#   make test | lint
 
 PYTHON ?= python3
 VENV ?= .venv
