@@ -83,11 +83,12 @@ def _check_draws(saved: SavedFit) -> None:
 def _check_sampler(saved: SavedFit) -> None:
     sampler, points = saved.sampler, saved.sample.points[:WITNESSES]
     transport = sampler.map  # type: ignore[attr-defined]
-    if saved.witness is not None:
-        reference, images = saved.witness
-        slack = ROUNDING * images.abs().amax(0).nan_to_num(0, 0)
-        if ((transport.forward(reference) - images).nan_to_num(0).abs() > slack).any():
-            raise Damaged("its map does not give the points that it gave when it was saved")
+    reference, images = saved.witness
+    found = transport.forward(reference)
+    # Each coordinate is judged on its own scale.
+    close = (found - images).abs() <= ROUNDING * images.abs().amax(0)
+    if not (close | ~images.isfinite().all(0)).all():
+        raise Damaged("its map does not give the points that it gave when it was saved")
     if not isinstance(sampler, Sampler) or saved.model.dim == 0 or saved.model.discrete:
         return
     generator = torch.Generator().manual_seed(0)

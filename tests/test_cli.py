@@ -216,7 +216,8 @@ def test_ctrl_c_gives_status_130_and_no_file(folder):
             assert process.communicate(timeout=60)[1] == b"otstan: Interrupted.\n"
         finally:
             process.kill()
-    assert process.returncode == 130 and set(folder.iterdir()) == before
+    # Python may end itself by the signal, which a shell reports as 130 too.
+    assert process.returncode in (130, -signal.SIGINT) and set(folder.iterdir()) == before
 
 
 def test_ctrl_c_while_writing_leaves_no_file(run, folder, monkeypatch):

@@ -86,6 +86,12 @@ def test_a_shift_and_a_wrong_width_are_marked():
     assert abs(table["sd_diff"].iloc[2] + 0.2) < 4 * table["sd_noise"].iloc[2]
 
 
+def test_a_narrow_column_far_from_zero_is_no_constant():
+    rng = np.random.default_rng(1)
+    ours, nuts = (as_draws(1e8 + 1e-3 * (chains(rng, 1, 0) + shift)) for shift in (1, 0))
+    assert differences(ours, nuts, ["x[1]"])["differs"].all()
+
+
 def test_an_unreliable_maps_bias_does_not_pass_for_noise():
     rng = np.random.default_rng(1)
     shifted = as_draws(chains(rng, 1, 0) + 0.5)
@@ -118,7 +124,10 @@ def test_compare_on_the_embedded_engine(no_cmdstan, write, tmp_path):
     assert [axes.get_title()[:4] for axes in figure.axes] == ["x[1]", "x[2]"]
     assert [len(axes.patches) for axes in figure.axes] == [2, 2]
     pyplot.close(figure)
-    assert len(result.plot(path=tmp_path / "all.svg").axes) == 5
+    notes = [
+        [t.get_text() for t in axes.texts] for axes in result.plot(path=tmp_path / "all.svg").axes
+    ]
+    assert notes == [[], [], ["always 0.1"], [], ["no finite draws"]]
     assert b"<svg" in (tmp_path / "all.svg").read_bytes()
 
 

@@ -10,8 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from otstan.comparison.distances import Array
+from otstan.comparison.table import ROUNDING
 from otstan.errors import ArgumentError
 from otstan.io.files import PathLike, as_path, atomic
 
@@ -25,7 +27,7 @@ TAIL = 0.0025
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 STYLES: tuple[dict[str, Any], ...] = (
     {"fill": True, "facecolor": "#56B4E9", "alpha": 0.7},
-    {"edgecolor": "#D55E00", "linewidth": 1.4},
+    {"fill": False, "edgecolor": "#D55E00", "linewidth": 1.4},
 )
 
 
@@ -59,8 +61,8 @@ def overlay(
         mark = ", differs" if row["differs"] else ""
         axes.set_title(f"{name}  (W2 {row['w2']:.2f}{mark})", fontsize="medium")
     figure.suptitle(title)
-    legend = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=len(samples), frameon=False)
+    keys = [Patch(label=label, **style) for label, style in zip(samples, STYLES, strict=True)]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(samples), frameon=False)
     if path is not None:
         with atomic(path) as file:
             figure.savefig(file, format=suffix)
@@ -69,11 +71,15 @@ def overlay(
 
 def _panel(axes: Axes, samples: Mapping[str, Array]) -> None:
     finite = [values[np.isfinite(values)] for values in samples.values()]
-    edges = _edges([values for values in finite if len(values)] or [np.zeros(1)])
-    for label, values, style in zip(samples, finite, STYLES, strict=True):
-        axes.stairs(
-            np.histogram(values, edges)[0] / max(1, len(values)), edges, label=label, **style
-        )
+    pooled = np.concatenate(finite)
+    if len(pooled) == 0 or np.allclose(pooled, pooled[0], rtol=ROUNDING, atol=0):
+        note = f"always {pooled[0]:.6g}" if len(pooled) else "no finite draws"
+        axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    edges = _edges([values for values in finite if len(values)])
+    for values, style in zip(finite, STYLES, strict=True):
+        axes.stairs(np.histogram(values, edges)[0] / max(1, len(values)), edges, **style)
     axes.set_yticks([])
     axes.locator_params(axis="x", nbins=4)
     axes.spines[["left", "right", "top"]].set_visible(False)

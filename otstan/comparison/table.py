@@ -19,8 +19,8 @@ from otstan.trust.convergence import effective_size
 
 # The chance that any column of two exact samplers is marked as differing.
 FALSE_ALARM = 0.01
-# Values that agree to this many parts are one constant, computed by two engines.
-ROUNDING = 1e-9
+# Values within some fifty roundings of each other are one constant, such as a simplex's sum.
+ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ def differences(ours: Draws, nuts: Draws, names: list[str]) -> pd.DataFrame:
         differs = _beyond(a.mean - b.mean, a.mean_error, b.mean_error, bar, MEAN_LIMIT * b.sd)
         differs |= _beyond(a.sd - b.sd, a.sd_error, b.sd_error, bar, SD_LIMIT * b.sd)
         differs |= np.isnan(a.mean) != np.isnan(b.mean)
-    moments = {"mean": a.mean, "mean_nuts": b.mean, "sd": a.sd, "sd_nuts": b.sd}
+    sd, sd_nuts = np.where(constant, 0.0, [a.sd, b.sd])
+    moments = {"mean": a.mean, "mean_nuts": b.mean, "sd": sd, "sd_nuts": sd_nuts}
     index = pd.Index(names, name="name")
     return pd.DataFrame({**moments, **table, "differs": differs & ~constant}, index=index)
 

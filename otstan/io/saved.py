@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any, Literal
 
@@ -18,7 +18,7 @@ from otstan.io import archive
 from otstan.io.codec import Encoder
 from otstan.io.files import PathLike, check_writable
 from otstan.job import one_thread
-from otstan.maps.continuous import TransportMap
+from otstan.maps.continuous import standard_normal
 from otstan.records import Record
 from otstan.result import Fit, Provenance
 from otstan.stan import Program
@@ -47,6 +47,8 @@ class SavedModel:
     discrete: Any = None
     """The description of the density that wraps the program, if one does."""
     log_constant: float | None = None
+    levels: dict[str, dict[int, float]] = field(default_factory=dict)
+    """The share of the saved draws at each level of each discrete column."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class SavedFit:
     sampler: Record
     sample: Sample
     provenance: Provenance
-    witness: tuple[Tensor, Tensor] | None = None
+    witness: tuple[Tensor, Tensor]
     """A few reference points, and where the map took them when it was saved."""
 
 
@@ -87,6 +89,10 @@ class Detached(Density):
     def log_constant(self, points: Tensor) -> float | None:
         return self.model.log_constant
 
+    def level_table(self, values: NDArray[np.float64]) -> dict[str, dict[int, float]]:
+        # Without the model there can be no draws but the saved ones.
+        return self.model.levels
+
     def _coordinates(self) -> Density:
         """A Target has no transforms, so all but its function is known."""
         if self.model.engine != "torch":
@@ -102,11 +108,10 @@ def save(fit: Fit, path: PathLike) -> None:
     with one_thread(), torch.no_grad():
         # With `lp__` stored, the draws are complete even where the model cannot be built.
         sample = replace(fit._sample, log_density=torch.from_numpy(fit._log_density()))
-        model, data_json = _describe(fit._density, sample.points[:WITNESSES])
-        witness = None
-        if isinstance(fit.map, TransportMap):
-            reference = fit.map.reference(WITNESSES, torch.Generator().manual_seed(0))
-            witness = reference, fit.map.forward(reference)
+        model, data_json = _describe(fit._density, sample)
+        reference = standard_normal(WITNESSES, fit.map.dim, torch.Generator().manual_seed(0))
+        reference = reference.to(sample.points.device)
+        witness = reference, fit.map.forward(reference)
     discrete = model.discrete is not None
     encoder = Encoder(kinds(discrete=discrete))
     contents = encoder.encode(SavedFit(model, fit._sampler, sample, fit._provenance, witness))
@@ -114,7 +119,7 @@ def save(fit: Fit, path: PathLike) -> None:
     archive.write(path, {"discrete": discrete, "fit": contents}, texts, encoder.arrays)
 
 
-def _describe(density: Density, points: Tensor) -> tuple[SavedModel, str | None]:
+def _describe(density: Density, sample: Sample) -> tuple[SavedModel, str | None]:
     if isinstance(density, Detached):
         return density.model, density.data_json
     stan: Any = getattr(density, "wrapped", density)
@@ -127,6 +132,7 @@ def _describe(density: Density, points: Tensor) -> tuple[SavedModel, str | None]
         program=program and replace(program, path=""),
         seed=getattr(stan, "seed", 0),
         discrete=None if stan is density else density.description(),  # type: ignore[attr-defined]
-        log_constant=density.log_constant(points),
+        log_constant=density.log_constant(sample.points[:WITNESSES]),
+        levels=density.level_table(sample.values),
     )
     return model, stan.data_json if program else None

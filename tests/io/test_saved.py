@@ -15,6 +15,7 @@ import otstan
 from otstan.io import archive
 from otstan.io.codec import Decoder, Encoder
 from otstan.io.files import FileError
+from tests.io.make_fixtures import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("error::otstan.OtstanWarning")
 
@@ -260,6 +261,15 @@ def test_without_its_engine_a_fit_keeps_its_draws_and_program(
     with zipfile.ZipFile(tmp_path / "again") as zipped:
         assert b"tuple(real, real)" in zipped.read("fit.json")
         assert json.loads(zipped.read("data.json"))["N"] == 8
+
+
+def test_without_its_model_a_discrete_fit_keeps_its_probabilities(tmp_path):
+    file = FIXTURES / "version1" / "levels.otstan"
+    with pytest.warns(otstan.OtstanWarning, match="cannot make more"):
+        loaded = otstan.load(edited(file, tmp_path, setting(["model", "program"], source="?")))
+    assert loaded.probabilities("k").loc["k", 3] == (loaded.k == 3).mean()
+    with pytest.raises(otstan.OtstanError, match="no metric"):
+        loaded.inv_metric()
 
 
 def test_the_verdict_is_not_lent_to_another_posterior(saved, tmp_path):
