@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,12 +11,12 @@ from typing import Any
 import torch
 
 from otstan.errors import ArgumentError
-from otstan.job import running
-from otstan.ladder import solve
+from otstan.job import Job, running
+from otstan.ladder import Solution, solve
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex, Options, check_size, checked_options, whole_number
 from otstan.result import Fit, Provenance
-from otstan.stan import StanDensity, check_nuts_options, open_model
+from otstan.stan import StanDensity, check_nuts_options, open_model, read_data
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.training.start import Earlier
@@ -35,7 +35,7 @@ def fit(
     seed: int | None = None,
     threads: int | None = None,
     progress: bool = True,
-    inits: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    inits: Any = None,
     include_paths: Any = None,
     max_evaluations: int | None = None,
     nuts: Mapping[str, Any] | None = None,
@@ -58,7 +58,7 @@ def fit(
     options = checked_options(
         draws=draws,
         seed=seed,
-        inits=inits,
+        inits=_read_inits(inits),
         max_evaluations=max_evaluations,
         nuts=nuts,
         warm_start=warm_start,
@@ -69,7 +69,7 @@ def fit(
         device=device,
     )
     check_nuts_options(options.nuts)
-    solver = solve
+    solver: Callable[[Job], Solution] = solve
     if discrete is not None or labels is not None:
         from otstan.discrete import open_discrete
 
@@ -94,6 +94,13 @@ def fit(
     result = Fit(density, solution.sampler, solution.sample, provenance)
     result._warn()
     return result
+
+
+def _read_inits(inits: Any) -> Any:
+    """As in cmdstanpy, a start may be given as the path of a JSON file."""
+    if isinstance(inits, list | tuple):
+        return [_read_inits(one) for one in inits]
+    return read_data(inits) if isinstance(inits, str | os.PathLike) else inits
 
 
 def open_target(

@@ -70,7 +70,7 @@ class Draws(Exports):
         frame = pd.DataFrame(values, columns=[layout.columns[i] for i in chosen])
         whole = {
             name: np.int64
-            for name, finite in zip(frame.columns, np.isfinite(values).all(0), strict=True)
+            for name, finite in zip(frame.columns, map(np.all, np.isfinite(values).T), strict=True)
             if finite and variable_of(name) in layout.integers
         }
         frame = frame.astype(whole) if whole else frame

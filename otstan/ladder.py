@@ -180,6 +180,8 @@ def _flat_directions(job: Job, gaussian: TransportMap) -> list[str]:
         return []
     axes = identity(center)
     values = density(center + FAR_AWAY * torch.cat([0 * axes[:1], axes, -axes]))
+    if not values[0].isfinite():
+        return []
     flat = (values[1:] > values[0] - FLAT_NATS).view(2, -1).any(0).double()
     ends = density.outputs(torch.stack([flat, 0 * flat]), 0, generated=False)
     names = density.layout.columns[: density.layout.parameter_count]

@@ -12,6 +12,9 @@ from otstan.potentials.activations import ACTIVATIONS, Activation
 from otstan.potentials.base import Potential, log_det
 from otstan.potentials.quadratic import QuadraticForm, identity
 
+# A gradient costs a fifth of a Newton step with its line search, so the inverse starts with these.
+SECANT_STEPS = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Ridge(Potential):
@@ -109,5 +112,22 @@ class Ridge(Potential):
         return residual, self.base.solve(residual) - (root * inner) @ solved
 
     def guess(self, z: Tensor) -> Tensor:
+        """The best of some Barzilai-Borwein steps, scaled by the curvature at the origin."""
         origin = z.new_zeros(1, z.shape[1])
-        return self.newton_step(origin, z)[1]
+        inverse = None if self._thin else torch.linalg.inv_ex(self.hessian(origin)[0]).inverse
+        solve = self.base.solve if inverse is None else lambda rows: rows @ inverse
+        x = best = torch.zeros_like(z)
+        residual = z - self.gradient(origin)
+        solved = solve(residual)
+        size, least = torch.ones_like(z[:, :1]), (residual * solved).sum(1, keepdim=True)
+        for _ in range(SECANT_STEPS):
+            step = size * solved
+            x = x + step
+            change, turn = residual, solved
+            residual = z - self.gradient(x)
+            solved = solve(residual)
+            change, turn = change - residual, turn - solved
+            size = ((step * change).sum(1) / (change * turn).sum(1)).nan_to_num(1, 1, 1)[:, None]
+            error = (residual * solved).sum(1, keepdim=True)
+            best, least = x.where(error < least, best), error.fmin(least)
+        return best

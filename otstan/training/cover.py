@@ -31,7 +31,7 @@ LARGEST_SOFT_SHARE = 0.9
 BALANCE_POINTS, SMALL_BALANCE_POINTS = 2**15, 2**12
 BALANCE_STEPS, BALANCE_TOLERANCE, BALANCE_SMOOTHING = 40, 5e-4, 0.05
 RECENTERINGS = 3
-STEPS, BATCH, RATE = 250, 512, 0.04
+STEPS, BATCH, COSTLY_BATCH, RATE = 250, 512, 192, 0.04
 # The Gaussians stand in for the posterior, at no cost, when they are this close to it.
 STAND_IN_DIVERGENCE = 0.02
 JUDGING_POINTS = 4096
@@ -94,13 +94,15 @@ def cover(
             charts = [_given_units(job, chart) for chart in charts]
     if job.options.family == "affine":
         return charts[0]
-    affordable = job.density.allowance >= STEPS * BATCH + 2 * JUDGING_POINTS
+    affordable = job.density.allowance >= STEPS * COSTLY_BATCH + 2 * JUDGING_POINTS
     target: Callable[[Tensor], Tensor] = gates.log_prob
+    batch = BATCH
     if misfit > STAND_IN_DIVERGENCE and affordable:
-        target = job.density
+        target, batch = job.density, COSTLY_BATCH
 
     x = _sobol(job, BALANCE_POINTS)
-    first, rates = charts[0], []
+    first = charts[0]
+    rates: list[Tensor | float] = []
     if count > 1:
         first, gap = _joined(frame, charts, cells, x[:SMALL_BALANCE_POINTS])
         first = _balanced(first, cells, gap, x, by_cell=cells is not gates)
@@ -109,7 +111,7 @@ def cover(
     rates = [r for part in parts for r in unit_rates(part, RATE)] + rates  # type: ignore[arg-type]
 
     def gradient(current: TransportMap) -> Sequence[Tensor]:
-        return score_gradient(current, target, current.reference(BATCH, job.generator))
+        return score_gradient(current, target, current.reference(batch, job.generator))
 
     last = within_budget(adam_steps(first, gradient, rates, STEPS), first)
     if count > 1 and cells is gates:

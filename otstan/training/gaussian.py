@@ -20,6 +20,8 @@ LAPLACE_PASSES = 4
 # A precision within this factor of the guess it was measured with needs no further pass.
 LAPLACE_SETTLED = 1e3
 
+# The first scale where nothing is known. Rounds shrink it fast and grow it slowly.
+UNINFORMED_SCALE = 0.1
 ROUNDS = 24
 POINTS_PER_DIMENSION, FEWEST_POINTS = 6, 96
 # One round may at most double a standard deviation, shrink it tenfold, and move the mean by
@@ -29,6 +31,10 @@ LONGEST_MOVE = 3.0
 # Converged when a full step promises less than this many nats, or this share of the misfit
 # that no Gaussian can remove.
 SETTLED_NATS, SETTLED_SHARE = 1e-4, 0.1
+
+# Gradients say nothing of a wall, so when this share of the points fails, the Gaussian matches
+# weighted moments instead, a little inflated, until that has gone smoothly for some rounds.
+WALLED_SHARE, WALL_INFLATION, MATCHED_ROUNDS = 0.05, 1.3, 5
 
 LOW_RANK_ROUNDS, LOW_RANK_PAIRS = 8, 96
 
@@ -73,6 +79,20 @@ def balanced_points(transport: TransportMap, pairs: int, generator: torch.Genera
     return torch.cat([half, -half])
 
 
+def _reweighted(transport: TransportMap, x: Tensor, values: Tensor) -> tuple[TransportMap, bool]:
+    """Match the weighted points' moments, and say whether the weights needed no tempering."""
+    ratios, power = values + x.square().sum(1) / 2, 1.0
+    while (weights := (power * ratios).softmax(0)).square().sum() * len(x) > 3:
+        power /= 4
+    mean = weights @ x
+    covariance = (x - mean).mT @ (weights[:, None] * (x - mean))
+    # Few effective points say little of a covariance, so it moves only part of the way.
+    doubt = (weights.square().sum() * transport.dim).clamp(max=1)
+    covariance = covariance.lerp(identity(x) * covariance.diagonal().mean(), doubt)
+    scale = transport.scale @ factor_of(WALL_INFLATION * covariance)
+    return transport.replace(center=transport.unwhiten(mean[None])[0], scale=scale), power == 1
+
+
 def gaussian_rounds(
     density: Density, transport: TransportMap, generator: torch.Generator
 ) -> Iterator[TransportMap]:
@@ -83,7 +103,7 @@ def gaussian_rounds(
     """
     pairs = max(FEWEST_POINTS, POINTS_PER_DIMENSION * transport.dim) // 2
     eye = identity(transport.center)
-    rate, last = 1.0, torch.inf
+    rate, last, matched_rounds = 1.0, torch.inf, 0
     for _ in range(ROUNDS):
         x = balanced_points(transport, pairs, generator)
         values, gradients = density.with_gradient(transport.unwhiten(x))
@@ -92,6 +112,13 @@ def gaussian_rounds(
         if len(x) <= transport.dim + 1 or not gradients.square().sum().isfinite():
             transport = transport.replace(scale=transport.scale / PRECISION_RANGE[1] ** 0.5)
             yield transport
+            continue
+        if len(x) < (1 - WALLED_SHARE) * len(values):
+            transport, even = _reweighted(transport, x, values[sound])
+            yield transport
+            matched_rounds += even
+            if matched_rounds == MATCHED_ROUNDS:
+                return
             continue
         design = torch.cat([x, torch.ones_like(x[:, :1])], dim=1)
         solution = torch.linalg.solve(design.mT @ design, design.mT @ gradients)

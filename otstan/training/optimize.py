@@ -21,6 +21,8 @@ ARMIJO, CURVATURE = 1e-4, 0.9
 EXTRAPOLATION = 4.0
 # A line search that has shrunk its step this far has met a wall or the limit of rounding.
 SHORTEST_STEP = 1e-12
+# At a kink or a wall the gradient never vanishes, and a run arrives by ceasing to gain.
+STALL_ITERATIONS, STALL_NATS = 25, 1e-3
 # No step is longer than this multiple of the last: one leap to exp(700) would strand a run.
 STEP_GROWTH = 10.0
 
@@ -58,9 +60,14 @@ def ascend(
     reach = np.full(runs, np.sqrt(first.trace()))
     length = np.ones(runs)
     arrived = np.zeros(runs, dtype=bool)
+    earlier = np.full(runs, -np.inf)
     live = np.flatnonzero(np.isfinite(value))
     with np.errstate(all="ignore"):
-        for _ in range(iterations):
+        for iteration in range(iterations):
+            if iteration % STALL_ITERATIONS == 0:
+                stalled = value[live] < earlier[live] + STALL_NATS
+                arrived[live[stalled]] = True
+                live, earlier = live[~stalled], value.copy()
             if not len(live):
                 break
             g, h = gradient[live], inverse[live]

@@ -23,6 +23,8 @@ REMEMBERED_ROUNDS, STEPS_PER_ROUND = 3, 2
 ROUNDS = 16
 # Stop at this divergence, or when PATIENCE rounds have not lowered it by PROGRESS.
 GOAL, PATIENCE, PROGRESS = 0.015, 2, 0.15
+# New units take this many rounds to find their places, and may not help before.
+GRACE_ROUNDS = 3
 # A map this far off after this many rounds will not become good.
 HOPELESS, HOPELESS_ROUND = 1.0, 4
 # The reverse KL is the objective until the weights are this even. It leaves the tails too thin,
@@ -117,7 +119,7 @@ def regression_rounds(
             best, overlap = pool.divergence, pool.overlap
             yield transport
         stale += 1
-        if found_mass or best < (1 - PROGRESS) * mark:
+        if found_mass or index < GRACE_ROUNDS or best < (1 - PROGRESS) * mark:
             mark, stale = best, 0
         if best < goal or stale >= patience or (index >= HOPELESS_ROUND and best > HOPELESS):
             return

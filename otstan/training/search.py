@@ -13,8 +13,8 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.mixture import uniform
-from otstan.training.gaussian import factor_of, laplace
-from otstan.training.optimize import Ascent, ascend
+from otstan.training.optimize import ascend
+from otstan.training.peaks import SAME_MODE, Peak, climbs_to, find_peak, is_known
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.
 STAN_RADIUS, BOX_RADII = 2.0, (2.0, 5.0, 10.0)
@@ -27,27 +27,12 @@ WAVE, WAVE_ITERATIONS = 64, 150
 # many as came before them. A basin that draws 2% of the starts is then missed once in 170 times.
 FRUITLESS_STARTS, MOST_STARTS = 256, 2048
 MOST_MODES = 32
-# A run within this many sd of a mode, or uphill all the way to it, belongs to that mode.
-SAME_MODE = 0.5
-CHORD = (0.05, 0.15, 0.3, 0.5, 0.75)
 # A run is examined if its rough mass is within this many nats of the heaviest mode's.
 PLAUSIBLE_NATS = 25.0
-POLISHES, POLISHED_NATS = 4, 0.01
-# Each wave examines at most this many runs that turn out to be no mode.
-DEAD_ENDS = 3
+# Each wave examines at most this many runs that turn out to be no new mode.
+DEAD_ENDS = 4
 # A mode matters if its share of the mass, or of any coordinate's variance, passes this.
 NEGLIGIBLE_SHARE = 1e-4
-
-
-@dataclass(frozen=True)
-class Peak:
-    gaussian: TransportMap
-    """The Laplace approximation."""
-    value: float
-
-    @property
-    def log_mass(self) -> float:
-        return self.value + float(self.gaussian.scale_log_det())
 
 
 @dataclass
@@ -142,7 +127,7 @@ def _wave(
     dead_ends = 0
     while dead_ends < DEAD_ENDS and len(search.modes) <= MOST_MODES:
         for peak in search.peaks:
-            pending &= peak.gaussian.whiten(runs.points).norm(dim=1) > SAME_MODE
+            pending &= peak.distance(runs.points) > SAME_MODE
         if search.peaks:
             best = search.modes[0]
             masses = runs.values + volumes.clamp(min=float(best.gaussian.scale_log_det()))
@@ -153,41 +138,12 @@ def _wave(
         pool = pending & runs.arrived if (pending & runs.arrived).any() else pending
         index = int(runs.values.where(pool, -math.inf).argmax())
         pending[index] = False
-        if _climbs_to_known(job, search, runs.points[index], float(runs.values[index])):
+        if climbs_to(job, search.peaks, runs.points[index], float(runs.values[index])):
             continue
-        found = _polish(job, runs, index, iterations)
-        if found is None:
+        found = find_peak(job, runs, index, iterations)
+        if found is None or is_known(job, search.peaks, found):
             dead_ends += 1
-        elif not _climbs_to_known(job, search, found.gaussian.center, found.value):
+        else:
             search.peaks.append(found)
     if any(all(mode is not old for old in known) for mode in search.modes):
         search.last_discovery = search.starts
-
-
-def _climbs_to_known(job: Job, search: Search, point: Tensor, value: float) -> bool:
-    """Whether no valley lies on the line from `point` to the nearest known peak."""
-    if not search.peaks:
-        return False
-    distances = [float(peak.gaussian.whiten(point[None]).norm()) for peak in search.peaks]
-    peak = search.peaks[distances.index(min(distances))]
-    if min(distances) < SAME_MODE:
-        return True
-    if value > peak.value + POLISHED_NATS:
-        return False
-    chord = point.lerp(peak.gaussian.center, point.new_tensor(CHORD)[:, None])
-    return bool(job.density(chord).min() > value - POLISHED_NATS)
-
-
-def _polish(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | None:
-    """The peak that a run was heading for. BFGS stops early when scales are far apart."""
-    point, factor = runs.points[index], factor_of(runs.covariances[index])
-    for _ in range(POLISHES):
-        factor, peaked = laplace(job.density, point, factor)
-        values, gradients = job.density.with_gradient(point[None])
-        if float((gradients @ factor).square().sum()) / 2 < POLISHED_NATS:
-            return Peak(TransportMap.gaussian(point, factor), float(values)) if peaked else None
-        again = ascend(job.density, point[None], iterations, factor @ factor.mT)
-        if not again.arrived[0] or again.values[0] < values[0] + POLISHED_NATS:
-            return None
-        point, factor = again.points[0], factor_of(again.covariances[0])
-    return None

@@ -11,10 +11,12 @@ from torch import Tensor
 from otstan.job import within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.training.adam import adam_steps
+from otstan.training.gaussian import balanced_points
 
-POINTS, STEPS, RATE = 256, 30, 0.02
+# Solving for a plan is slow, so each one sets goals that many cheap steps then move towards.
+POINTS, PLANS, STEPS, RATE = 512, 4, 60, 0.04
 # The entropic blur, as a share of the squared distance between typical whitened points.
-BLUR = 0.1
+BLUR = 0.05
 SOLVER_ITERATIONS, SOLVER_TOLERANCE = 200, 1e-4
 
 
@@ -42,11 +44,22 @@ def sinkhorn_step(
 ) -> TransportMap:
     """Fit the map to draws on the unconstrained scale. It costs no evaluations."""
     targets = transport.whiten(draws)
-
-    def gradient(current: TransportMap) -> Sequence[Tensor]:
+    for _ in range(PLANS):
         batch = targets[torch.randperm(len(targets), generator=generator)[:POINTS]]
-        z = current.potential.gradient(current.reference(POINTS, generator))
-        return torch.autograd.grad(-sinkhorn_divergence(z, batch), current.parameters())
+        x = balanced_points(transport, POINTS // 2, generator)
+        with torch.enable_grad():
+            z = transport.potential.gradient(x).detach().requires_grad_()
+            divergence = sinkhorn_divergence(z, batch - batch.mean(0) + targets.mean(0))
+            (slope,) = torch.autograd.grad(divergence, z)
+        # Each point has mass 1 / n and a squared cost, so this is where the plan sends it.
+        transport = _towards(transport, x, z.detach() - len(z) * slope / 2)
+    return transport
+
+
+def _towards(transport: TransportMap, x: Tensor, goals: Tensor) -> TransportMap:
+    def gradient(current: TransportMap) -> Sequence[Tensor]:
+        error = (current.potential.gradient(x) - goals).square().mean()
+        return torch.autograd.grad(-error, current.parameters())
 
     rates = [RATE] * len(transport.parameters())
     return within_budget(adam_steps(transport, gradient, rates, STEPS), transport)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +11,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from otstan.errors import ProgramError
-from otstan.job import Job, within_budget
+from otstan.errors import BudgetExhausted, ProgramError
+from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT, matched
 from otstan.maps.mixture import Mixture
 from otstan.potentials.quadratic import LowRank, identity
-from otstan.training.gaussian import factor_of, gaussian_rounds, low_rank_rounds
+from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
 from otstan.training.optimize import ascend
-from otstan.training.search import CHORD, MOST_MODES, Search, box_starts, search_modes
+from otstan.training.peaks import CHORD
+from otstan.training.search import MOST_MODES, Search, box_starts, search_modes
 
 FIRST_STARTS = 4
 # As Stan does, try up to 100 points to find some where the density is finite.
@@ -27,7 +29,6 @@ RETRIES, RETRY_RADII = 100, (2.0, 0.5, 2.0, 0.05, 10.0)
 CLUSTERED_DRAWS = 16
 # Where there is no peak, as in a funnel, a short ascent ends nearer the mass than a long one.
 SHORT_ASCENT = 12
-UNINFORMED_SCALE = 0.1
 LARGE_STARTS, LARGE_ITERATIONS, LARGE_VALLEY_NATS = 3, 300, 5.0
 MATCHED_DRAWS = 512
 
@@ -125,7 +126,9 @@ def _large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
     count = max(LARGE_STARTS, len(job.options.inits), job.options.search or 0)
     starts = torch.cat([starts, box_starts(job, count)])[: 1 if job.options.search == 0 else count]
     ends: list[tuple[Tensor, float]] = []
-    within_budget((ends.append(_limited_memory_ascent(job, start)) for start in starts), None)
+    with suppress(BudgetExhausted):
+        for start in starts:
+            ends.append(_limited_memory_ascent(job, start))
     finished = len(ends) == len(starts)
     ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
     (best, height), apart = ends[0], []

@@ -193,7 +193,7 @@ class Attempt:
             run.values.flatten()[keep],
             effective.numpy(),
             diagnosis,
-            chains if draws == len(points) else 1,
+            math.gcd(chains, draws),
         )
 
     def _first_kernel(self) -> mcmc.Kernel:

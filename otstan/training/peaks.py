@@ -1,0 +1,91 @@
+"""From the end of an ascent to a mode: its Gaussian, its mass, and whether it is new."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.maps.continuous import TransportMap
+from otstan.maps.proposal import Defensive
+from otstan.potentials.quadratic import identity
+from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
+from otstan.training.optimize import Ascent, ascend
+from otstan.trust.weights import weigh
+
+# A point within this many sd of a peak, or uphill all the way to it, belongs to that peak.
+SAME_MODE = 0.5
+CHORD = (0.05, 0.15, 0.3, 0.5, 0.75)
+POLISHES, POLISHED_NATS = 4, 0.01
+# One Laplace sd from a smooth peak the density has dropped by half a nat. If it has dropped by
+# less than this, the curvature belongs to a kink and says nothing of the mass.
+SMALLEST_DROP = 0.05
+MASS_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Peak:
+    summit: Tensor
+    value: float
+    gaussian: TransportMap
+    log_mass: float
+
+    def distance(self, points: Tensor) -> Tensor:
+        """From the summit, in sd."""
+        return self.gaussian.whiten(points - self.summit + self.gaussian.center).norm(dim=1)
+
+
+def climbs_to(job: Job, peaks: list[Peak], point: Tensor, value: float) -> bool:
+    """Whether no valley lies on the line from `point` to the nearest of the peaks."""
+    if not peaks:
+        return False
+    peak = min(peaks, key=lambda peak: float(peak.distance(point[None])))
+    if peak.distance(point[None]) < SAME_MODE:
+        return True
+    chord = point.lerp(peak.summit, point.new_tensor(CHORD)[:, None])
+    return bool(job.density(chord).min() > min(value, peak.value) - POLISHED_NATS)
+
+
+def is_known(job: Job, peaks: list[Peak], found: Peak) -> bool:
+    center = found.gaussian.center[None]
+    if any(peak.gaussian.whiten(center).norm() < 2 * SAME_MODE for peak in peaks):
+        return True
+    return climbs_to(job, peaks, found.summit, found.value)
+
+
+def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | None:
+    """The peak that a run was heading for; None if it climbs without end, as in a funnel.
+
+    BFGS stops early when scales are far apart, so it is restarted with the true curvature.
+    """
+    density = job.density
+    point, factor = runs.points[index], factor_of(runs.covariances[index])
+    for _ in range(POLISHES):
+        factor, peaked = laplace(density, point, factor)
+        values, gradients = density.with_gradient(point[None])
+        value = float(values)
+        if float((gradients @ factor).square().sum()) / 2 < POLISHED_NATS:
+            around = density(point + torch.cat([factor.mT, -factor.mT])).view(2, -1).mean(0)
+            if not peaked or value - around.max() < SMALLEST_DROP:
+                break
+            gaussian = TransportMap.gaussian(point, factor)
+            volume = float(gaussian.scale_log_det()) + density.dim * math.log(2 * math.pi) / 2
+            return Peak(point, value, gaussian, value + volume)
+        again = ascend(density, point[None], iterations, factor @ factor.mT)
+        if not again.arrived[0]:
+            return None
+        if again.values[0] < value + POLISHED_NATS:
+            break
+        point, factor = again.points[0], factor_of(again.covariances[0])
+    return _irregular_peak(job, point, value)
+
+
+def _irregular_peak(job: Job, point: Tensor, value: float) -> Peak | None:
+    """At a kink, a wall or a plateau, the Gaussian and the mass come from sampled points."""
+    first = TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
+    *_, gaussian = gaussian_rounds(job.density, first, job.generator)
+    log_mass = weigh(job.density, Defensive(gaussian), MASS_POINTS, job.generator).log_mass
+    return Peak(point, value, gaussian, log_mass) if math.isfinite(log_mass) else None

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+import otstan
+from otstan.maps.continuous import TransportMap
+from otstan.potentials.quadratic import LowRank, Quadratic
+from otstan.potentials.ridge import Ridge
+from otstan.training.sinkhorn import sinkhorn_step
+from otstan.training.units import with_units
+
+SHAPE = 4.0
+
+
+def log_gamma(x):
+    """Independent logs of gamma variables: skewed, with a known optimal map."""
+    return (SHAPE * x - x.exp()).sum(1)
+
+
+def reference(count, dim):
+    return torch.randn(count, dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("geometry", ["whitened", "euclidean"])
+def test_a_gaussian_is_recovered_exactly_at_any_scale(geometry):
+    factor = (reference(4, 4).tril() + 3 * torch.eye(4)) * torch.logspace(-3, 3, 4).double()[
+        :, None
+    ]
+    truth = torch.distributions.MultivariateNormal(7 * factor.sum(1), scale_tril=factor)
+    fit = otstan.fit(otstan.Target(truth.log_prob, dim=4), seed=1, geometry=geometry)
+    assert fit.diagnose().verdict == "good" and isinstance(fit.map.potential, Quadratic)
+    y = fit.map.forward(reference(100, 4))
+    torch.testing.assert_close(fit.map.log_prob(y), truth.log_prob(y), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("geometry", ["whitened", "euclidean"])
+def test_every_seed_finds_the_one_optimal_map(geometry):
+    x = reference(2000, 3)
+    exact = np.log(stats.gamma(SHAPE).ppf(stats.norm.cdf(x)))
+    for seed in (1, 2, 3):
+        fit = otstan.fit(
+            otstan.Target(log_gamma, dim=3), seed=seed, geometry=geometry, correct=False
+        )
+        assert isinstance(fit.map.potential, Ridge) and fit.diagnose().verdict == "good"
+        distance = np.sqrt(np.mean((fit.map.forward(x).numpy() - exact) ** 2))
+        # The best affine map is 0.12 sd away, and a map with any other rotation about 1.4.
+        assert distance / special.polygamma(1, SHAPE) ** 0.5 < 0.05
+
+
+@pytest.mark.parametrize("activation", ["tanh", "softsign", "sqnl", "squareplus"])
+def test_each_activation_improves_on_the_affine_map(activation):
+    target = otstan.Target(log_gamma, dim=2)
+    spreads = []
+    for family in ("affine", otstan.Convex(units=12, activation=activation)):
+        points, log_map = otstan.fit(target, seed=1, family=family).map.push(reference(5000, 2))
+        spreads.append((log_gamma(points) - log_map).var())
+    assert spreads[1] < spreads[0] / 2
+
+
+def test_first_order_training_improves_on_the_affine_map():
+    target = otstan.Target(lambda x: (10 * x - x.exp()).sum(1), dim=30)
+    objectives = []
+    for family in ("affine", "convex"):
+        points, log_map = otstan.fit(target, seed=1, family=family).map.push(reference(5000, 30))
+        objectives.append(target.log_density(points) - log_map)
+    gain = objectives[1] - objectives[0]
+    assert gain.mean() > 4 * gain.std() / len(gain) ** 0.5
+
+
+def test_the_sinkhorn_step_alone_brings_the_map_nearer_the_draws():
+    rng, generator = np.random.default_rng(1), torch.Generator().manual_seed(1)
+    draws = torch.tensor(np.log(rng.gamma(1.0, size=(2000, 2))))
+    affine = TransportMap.gaussian(draws.mean(0), draws.std(0).diag())
+    before = affine.replace(potential=with_units(affine.potential, otstan.Convex(), generator))
+    after = sinkhorn_step(before, draws, generator)
+
+    def distance(transport):
+        own = transport.forward(reference(20_000, 2))
+        return sum(stats.wasserstein_distance(own[:, i], draws[:, i]) for i in range(2))
+
+    assert distance(after) < 0.8 * min(distance(before), distance(affine))
+
+
+def test_many_dimensions_use_the_low_rank_form():
+    dim = 400
+    scales = torch.logspace(-1, 1, dim, dtype=torch.float64)
+
+    def log_density(x):
+        z = x / scales - 1
+        return -z.square().sum(1) / 2 - 24 * z.sum(1).square() / dim / 2
+
+    fit = otstan.fit(otstan.Target(log_density, dim=dim), seed=1)
+    assert isinstance(getattr(fit.map.potential, "base", fit.map.potential), LowRank)
+    assert fit.diagnose().verdict != "unreliable"
+    z, error = fit.stan_variable("x") / scales.numpy() - 1, fit.diagnose().ess ** -0.5
+    assert np.abs(z.mean(0)).max() < 4.5 * error
+    assert z.sum(1).std() / dim**0.5 == pytest.approx(0.2, rel=4 * error)
+
+
+def test_an_earlier_fit_halves_the_training(stan_models):
+    rng = np.random.default_rng(1)
+    design = np.c_[np.ones(63), rng.normal(size=(63, 4))]
+    y = (rng.random(63) < special.expit(design @ [0.5, 1.5, -1, 0, 1])).astype(int)
+
+    def fit(rows, **options):
+        data = {"N": rows, "K": 5, "X": design[:rows], "y": y[:rows]}
+        return otstan.fit(stan_models / "logistic_regression.stan", data, seed=rows, **options)
+
+    cold, warm = fit(63), fit(63, warm_start=fit(60))
+    assert 2 * warm.evaluations_by_stage["training"] <= cold.evaluations_by_stage["training"]
+    a, b = cold.summary(), warm.summary()
+    assert (abs(a["mean"] - b["mean"]) < 4 * np.hypot(a.mcse, b.mcse)).all()

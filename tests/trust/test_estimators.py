@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal, stats
+
+import otstan
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.targets.torch_target import TorchDensity
+from otstan.trust import mcmc
+from otstan.trust.convergence import effective_size, rank_diagnostics
+from otstan.trust.evidence import bridge
+from otstan.trust.weights import pareto_shape
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.3, 0.9])
+def test_pareto_shape(shape):
+    count = 5000
+    excess = np.sort(stats.genpareto(shape).rvs(count, random_state=1))
+    assert pareto_shape(torch.tensor(excess)) == pytest.approx(
+        shape, abs=4 * (1 + shape) / count**0.5
+    )
+
+
+def test_ess_of_an_autoregression():
+    noise = np.random.default_rng(1).normal(size=(8, 5000, 20))
+    draws = torch.tensor(signal.lfilter([1], [1, -0.8], noise, axis=1))
+    ratios = effective_size(draws) / (40_000 * 0.2 / 1.8)
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 20**0.5
+
+
+def test_rhat_sees_a_chain_of_another_place_or_width():
+    draws = torch.tensor(np.random.default_rng(2).normal(size=(4, 500, 3)))
+    draws[0, :, 1] += 1.5
+    draws[0, :, 2] *= 4
+    rhat = rank_diagnostics(draws)[1]
+    assert rhat[0] < 1.01 and (rhat[1:] > mcmc.LARGEST_RHAT).all()
+
+
+def test_chains_weigh_two_modes_from_a_wrong_metric():
+    def part(center, scale):
+        return TransportMap.gaussian(*(torch.tensor(v).double() for v in ([center], [[scale]])))
+
+    truth = Mixture((part(-6, 1), part(6, 0.3)), torch.tensor([0.75, 0.25]).double().log())
+    metric = Mixture((part(-5.7, 1.2), part(6, 0.25)), torch.tensor([0.5, 0.5]).double().log())
+    density = TorchDensity(otstan.Target(lambda x: truth.log_prob(x) + 3, dim=1))
+    generator = torch.Generator().manual_seed(1)
+    kernel = mcmc.start_chains(density, metric, metric.draw(32, generator), generator)
+    run = mcmc.run_chains(density, kernel, 4000, generator)
+    assert not run.faults
+    error = float(0.75 * 0.25 / run.ess.min()) ** 0.5
+    assert float((run.points < 0).double().mean()) == pytest.approx(0.75, abs=4 * error)
+    value, error = bridge(density, run, metric, generator)
+    assert error < 0.02 and value == pytest.approx(3, abs=4 * error)
