@@ -68,8 +68,9 @@ def measure_effects(job: Job, density: LabelDensity, point: Tensor) -> Effects:
     for _ in range(CLIMBS):
         modes = _modes(job, density, labels, continuous)
         continuous = modes.parts[0].center[None]
-        effects = _by_laplace(density, labels, modes) if affordable else None
-        if effects is None:
+        if affordable and (measured := _by_laplace(density, labels, modes)):
+            effects = measured
+        else:
             nothing = point.new_zeros(0)
             table = flipped(density, density.join(labels, continuous)[0]).nan_to_num()
             effects = Effects(labels, modes, table, nothing, nothing)

@@ -21,20 +21,22 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.ladder import Solution, solve
 from otstan.maps.continuous import TransportMap
-from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.options import Convex
 from otstan.potentials.quadratic import identity
+from otstan.potentials.ridge import Ridge
 from otstan.targets.density import Density
 from otstan.training.growth import can_regress, convex_rounds
 from otstan.training.modes import Share
 from otstan.training.regression import GOAL
-from otstan.trust.audit import MARGIN, audit
+from otstan.trust.audit import MARGIN, Audit, audit
 from otstan.trust.probe import LARGEST_MISSED_SHARE
-from otstan.trust.sampler import CHECK_POINTS, Sample
+from otstan.trust.sampler import CHECK_POINTS, Sample, Sampler
 from otstan.trust.weights import Pool, weigh
 
 MISFIT_POINTS = 512
+# A label this certain changes about twice among the audit's points.
+CERTAIN_SHARE = 1e-3
 # Starting the map from evaluated flips may cost this many evaluations.
 MOST_FLIP_EVALUATIONS = 200_000
 SWITCHING = (
@@ -95,12 +97,9 @@ def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[Discrete
     density.limit -= job.options.draws * (view.table_calls + 1) * job.options.correct
     with suppress(BudgetExhausted):
         with job.stage("training"):
-            field = _summed_map(job, density, view, modes, field.frame)
+            field = _summed_map(job, density, view, solution.sampler, field.frame)
             summed = summed.replace(map=field)
-            full = density.spec.form == "full"
-            field = training.trained(
-                job, density, field, linear=True, settled=full and not view.chain
-            )
+            field = training.trained(job, density, field, linear=True, settled=not view.chain)
         summed = _audited(job, density, summed.replace(map=field), field)
     density.limit = budget
     if not job.options.correct or summed.suffices_for(job.options.draws):
@@ -114,17 +113,19 @@ def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[Discrete
 
 
 def _summed_map(
-    job: Job, density: LabelDensity, view: Summed, modes: Mixture, chart: TransportMap
+    job: Job, density: LabelDensity, view: Summed, inner: Sampler, chart: TransportMap
 ) -> MeanFieldMap:
     """The map for the heaviest mode.
 
     Where labels can match their conditionals, what is left of the objective is the continuous
     map's own, on the summed-out density. So the shared potential is trained there.
     """
-    family = job.options.family
+    family, modes = job.options.family, inner.metric
     if chart.dim and density.spec.form == "full" and family != "affine":
         target: Density = view if len(modes.parts) == 1 else Share(view, modes, 0)
-        if isinstance(family, Convex) or (
+        if isinstance(inner.map.potential, Ridge) and len(modes.parts) == 1:
+            chart = inner.map
+        elif isinstance(family, Convex) or (
             can_regress(job, chart.dim)
             and weigh(target, Defensive(chart), MISFIT_POINTS, job.generator).divergence > GOAL
         ):
@@ -170,7 +171,19 @@ def _audited(
         or not total - pool.log_mass <= LARGEST_MISSED_SHARE + noise
     ):
         doubts.append("The map was not shown to reach all of the posterior's mass.")
-    return sampler.replace(audit=audit(density, pool, job.seed()), doubts=tuple(doubts))
+    bias = _without_certain_labels(density, pool, audit(density, pool, job.seed()))
+    return sampler.replace(audit=bias, doubts=tuple(doubts))
+
+
+def _without_certain_labels(density: LabelDensity, pool: Pool, bias: Audit) -> Audit:
+    """A label that hardly ever changes has no sd to measure by. Only its probabilities count."""
+    labels = pool.points[:, : density.count]
+    changed = (labels != labels.mode(0).values).to(labels)
+    certain = (pool.weights @ changed).maximum(pool.map_weights @ changed) < CERTAIN_SHARE
+    columns = torch.tensor([index for index, _ in density.discrete_columns()], device=labels.device)
+    ignored = torch.cat([columns[certain], len(density.layout.headers) + certain.nonzero()[:, 0]])
+    names = ("mean_bias", "mean_noise", "sd_bias", "sd_noise")
+    return bias.replace(**{name: getattr(bias, name).index_fill(0, ignored, 0) for name in names})
 
 
 def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[DiscreteSampler, Sample]:

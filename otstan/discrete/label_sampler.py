@@ -15,6 +15,7 @@ from otstan.discrete.summed import Summed
 from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
+from otstan.targets.layout import Layout
 from otstan.trust import mcmc, sentences
 from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Method
@@ -39,13 +40,15 @@ def inner_job(job: Job, view: Summed) -> Job:
         reserve = options.draws * (view.table_calls + 1) * options.correct
         view.limit = budget = max(0, int(job.density.allowance - reserve) // view.calls)
     draws = options.draws if options.correct else 1
-    # Only this job's importance proposal is used, and a Gaussian for each mode is the cheapest.
+    # Only this job's proposal is needed. A Gaussian for each mode is the cheapest, unless each
+    # point takes as many calls as a chain's does.
+    family = options.family if view.chain else "affine"
     return view.job(
         job,
         draws=draws,
         total=ALWAYS_CORRECT,
         correct=True,
-        family="affine",
+        family=family,
         max_evaluations=budget,
     )
 
@@ -58,6 +61,10 @@ class SummedSampler(DiscreteSampler):
     labels: Tensor
     """(1, labels): any that the program accepts."""
     chain: bool
+
+    def about_map(self, layout: Layout) -> list[str]:
+        # Beside a wrong probability, the relative bias of some rare label says nothing.
+        return [*self.doubts] or super().about_map(layout)
 
     def view(self, job: Job) -> Summed:
         assert isinstance(job.density, LabelDensity)

@@ -11,7 +11,7 @@ from torch import Tensor
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.mixed import MixedMap
 from otstan.discrete.mixed_training import joined, trained
-from otstan.discrete.strata import LevelSampler, Stratum, masses_of, total_mass
+from otstan.discrete.strata import LevelSampler, Stratum, certified, masses_of, total_mass
 from otstan.discrete.verdict import LARGEST_TOTAL_VARIATION, DiscreteSampler
 from otstan.errors import BudgetExhausted, ProgramError, warn
 from otstan.job import Job, within_budget
@@ -25,6 +25,7 @@ from otstan.training.cover import common_frame
 from otstan.training.geometry import in_frame
 from otstan.training.growth import AFFINE_DIVERGENCE, can_regress, convex_rounds
 from otstan.training.modes import grow_several
+from otstan.training.search import box_starts
 from otstan.training.start import Start, affine_rounds, find_start
 from otstan.trust.audit import MARGIN, Audit, audit
 from otstan.trust.probe import LARGEST_MISSED_SHARE
@@ -40,6 +41,8 @@ NEGLIGIBLE_NATS, DOUBTFUL_NATS, DOUBTFUL_DIVERGENCE = 16.0, 50.0, 0.5
 NOTABLE_SHARE = 2e-3
 # The audit gives this share of its points to all levels alike.
 EVEN_SHARE, AUDIT_POINTS = 0.1, 4 * CHECK_POINTS
+# Before a level is called impossible, its support is sought in boxes of these radii.
+FAR_STARTS, FAR_RADII = 1024, (0.3, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e6)
 LISTED_LEVELS = 3
 
 
@@ -137,7 +140,7 @@ def _fit(job: Job, density: LevelDensity) -> DiscreteSampler:
         with job.stage("training"):
             pairs = zip(surveys, weights.tolist(), strict=True)
             strata = tuple(_train(job, density, survey, frame, weight) for survey, weight in pairs)
-        strata = tuple(stratum.certified(job, mcmc=job.options.correct) for stratum in strata)
+        strata = certified(job, strata, mcmc=job.options.correct)
         charts = [stratum.sampler.map for stratum in strata]
         weights = masses_of(strata)[0].softmax(0).to(like)
         mixed = joined(job, frame, levels, charts, weights, density.embedding)
@@ -155,21 +158,26 @@ def _margin(survey: Survey) -> float:
 
 
 def _survey_all(job: Job, density: LevelDensity, surveys: list[Survey]) -> None:
-    """Fill `surveys`. A level that no start can enter is tried again from the others' modes."""
+    """Fill `surveys`. A level that no start can enter is tried again, from further afield."""
     pending = list(range(len(density.models)))
     causes: dict[int, ProgramError] = {}
     for retry in (False, True):
         for index in pending:
             known = surveys if retry else surveys[-1:]
             hints = [part.center for survey in known for part in survey.gates.parts]
+            if retry:
+                inner = Conditional(density, index).job(job)
+                far = box_starts(inner, FAR_STARTS, FAR_RADII)
+                tried = torch.cat([torch.stack(hints), far]) if hints else far
+                hints = list(tried[inner.density(tried).isfinite()])
             try:
                 surveys.append(_survey(job, density, index, torch.stack(hints) if hints else None))
                 causes.pop(index, None)
             except ProgramError as error:
                 causes[index] = error
-        if not surveys:
-            raise causes[0]
         pending = list(causes)
+    if not surveys:
+        raise causes[0]
     surveys.sort(key=lambda survey: survey.index)
     if causes:
         listed = "; ".join(map(density.phrase, pending[:LISTED_LEVELS]))

@@ -33,11 +33,14 @@ SHORT_PRODUCT = 1e-4
 # Measured effects serve as the start as long as x₂ then moves a score by less than this many sd.
 LARGEST_COUPLING = 0.5
 REGRESSION_PAIRS, BALANCE_PAIRS, BALANCE_STEPS = 64, 16, 6
-# (steps, antithetic pairs, rate) with each label's conditional at hand, and with values alone.
-LINEAR_SCHEDULE, SCORE_SCHEDULE = (80, 4, 0.02), (150, 64, 0.02)
+# Steps with each label's conditional at hand, and with values alone.
+LINEAR_STEPS, SCORE_STEPS, RATE = 80, 150, 0.02
+# With conditionals, a batch has as many antithetic pairs as give about this many scores.
+FEWEST_PAIRS, MOST_PAIRS, BATCH_SCORES = 4, 64, 4096
 # Scores alone are too noisy to train more labels than this.
 MOST_SCORED_LABELS = 256
-JUDGING_POINTS = 256
+# The trained map is kept if it gains a standard error at this many fresh points.
+JUDGING_POINTS = 512
 
 
 def coupled(density: LabelDensity, like: Tensor) -> Tensor:
@@ -177,7 +180,10 @@ def trained(
     linear = linear and not field.roots.numel()
     if not linear and density.count > MOST_SCORED_LABELS:
         return field
-    steps, pairs, rate = LINEAR_SCHEDULE if linear else SCORE_SCHEDULE
+    steps, pairs, rate = SCORE_STEPS, MOST_PAIRS, RATE
+    if linear:
+        steps = LINEAR_STEPS
+        pairs = min(MOST_PAIRS, max(FEWEST_PAIRS, BATCH_SCORES // field.intercepts.numel()))
 
     def gradient(current: Any) -> Sequence[Tensor]:
         half = current.reference(pairs, job.generator)
@@ -196,8 +202,8 @@ def trained(
     last = within_budget(series, field)
     x = field.reference(JUDGING_POINTS, job.generator).split(density.block)
     judged = [torch.cat([_ratios(density, m, part) for part in x]) for m in (field, last)]
-    before, after = floored(torch.stack(judged)).mean(1)
-    return last if after > before else field
+    gains = floored(torch.stack(judged)).diff(dim=0)
+    return last if gains.mean() > gains.std() / JUDGING_POINTS**0.5 else field
 
 
 def _ratios(density: LabelDensity, field: MeanFieldMap, x: Tensor) -> Tensor:

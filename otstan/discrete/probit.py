@@ -11,9 +11,11 @@ from torch import Tensor
 # The winning score lies this far below or above the highest mean. Levels rarer than about
 # 1e-10 win lower still, and lose their relative accuracy, though not their absolute one.
 SPAN = (-7.0, 6.5)
+# The step, as a share of the integrand's width. The relative error is then below 1e-4.
+STEP_SHARE = 1.1
 # Work goes in blocks of this many integrand values, which stay in the CPU's cache.
 BLOCK_ELEMENTS = 2**16
-SMALLEST_PROBABILITY = 1e-300
+FARTHEST, SMALLEST_PROBABILITY = 30.0, 1e-300
 # Balancing aims no lower than this, where the quadrature is still accurate.
 RAREST = 1e-12
 LOG_RAREST = math.log(RAREST)
@@ -29,16 +31,15 @@ def one_hot_probabilities(heights: Tensor) -> Tensor:
     once its step is below the width of the maximum of K normals, about (2 + 2 log K)^(-1/2).
     """
     count = heights.shape[-1]
-    step = 1.2 / math.sqrt(2 + 2 * math.log(count))
+    step = STEP_SHARE / math.sqrt(2 + 2 * math.log(count))
     nodes = torch.arange(*SPAN, step, dtype=heights.dtype, device=heights.device)
     rows = (heights - heights.detach().amax(-1, keepdim=True)).reshape(-1, count)
     parts = []
     for block in rows.split(max(1, BLOCK_ELEMENTS // (count * len(nodes)))):
         # (levels, nodes, rows). The cap keeps exp out of the slow subnormal range.
-        gaps = (block.mT.contiguous()[:, None] - nodes[:, None]).clamp(min=-30) / math.sqrt(2)
+        gaps = (block.mT.contiguous()[:, None] - nodes[:, None]).clamp(min=-FARTHEST) / math.sqrt(2)
         below = torch.erfc(gaps) / 2
-        weights = below.log().sum(0).clamp(min=-200).exp() if count > 8 else below.prod(0)
-        parts.append(((-gaps.square()).exp() / below * weights).sum(1).mT)
+        parts.append(((-gaps.square()).exp() / below * below.prod(0)).sum(1).mT)
     return (torch.cat(parts) * (step / math.sqrt(2 * math.pi))).view(heights.shape)
 
 

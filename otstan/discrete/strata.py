@@ -13,6 +13,7 @@ from torch import Tensor
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
 from otstan.job import Job
+from otstan.ladder import LISTED_COLUMNS, flat_directions
 from otstan.maps.mixture import uniform
 from otstan.records import Record
 from otstan.trust import sentences
@@ -45,8 +46,13 @@ class Stratum(Record):
         if sampler.vouched or sampler.kernel is not None or sampler.faults:
             return self
         attempt = Attempt(self.job(job, 1), sampler)
-        if attempt.cheaply() is None and mcmc:
-            attempt.by_mcmc()
+        if attempt.cheaply() is None:
+            if flat := flat_directions(attempt.job, sampler.metric.parts[0]):
+                attempt.condemn(
+                    sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS
+                )
+            elif mcmc:
+                attempt.by_mcmc()
         return self.replace(sampler=attempt.sampler)
 
     def refined(self, job: Job, weight: float) -> Stratum:
@@ -70,6 +76,16 @@ class Stratum(Record):
         value = float(np.logaddexp.reduce(masses)) - math.log(len(masses))
         log_mass = (value, math.sqrt(sum(variances)) / len(masses))
         return self.replace(sampler=sampler.replace(log_mass=log_mass))
+
+
+def certified(job: Job, strata: tuple[Stratum, ...], *, mcmc: bool) -> tuple[Stratum, ...]:
+    """Every level certified, up to the first that fails and so condemns them all."""
+    done = list(strata)
+    for index, stratum in enumerate(strata):
+        done[index] = stratum.certified(job, mcmc=mcmc)
+        if done[index].sampler.faults:
+            break
+    return tuple(done)
 
 
 def masses_of(strata: tuple[Stratum, ...]) -> tuple[Tensor, Tensor]:
@@ -102,7 +118,7 @@ class LevelSampler(DiscreteSampler):
     def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
         density, draws = job.density, job.options.draws
         assert isinstance(density, LevelDensity)
-        strata = tuple(stratum.certified(job, mcmc=True) for stratum in self.strata)
+        strata = certified(job, self.strata, mcmc=True)
         weights = masses_of(strata)[0].softmax(0).tolist()
         strata = tuple(s.refined(job, w) for s, w in zip(strata, weights, strict=True))
         learnt = self.replace(strata=strata, log_mass=total_mass(strata))
