@@ -6,30 +6,31 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from otstan.errors import ArgumentError, BudgetExhausted, ProgramError
+from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
-from otstan.targets.density import Chains
 from otstan.training.cover import cover
 from otstan.training.growth import Trained, can_regress, grow
 from otstan.training.modes import grow_several
 from otstan.training.search import MOST_MODES
 from otstan.training.start import Earlier, Start, find_start
+from otstan.training.warm import rescue_draws, warm_draws
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
 from otstan.trust.probe import SHORT_COST
 from otstan.trust.sampler import CHECK_POINTS, Attempt, Sample, Sampler
+from otstan.trust.weights import Pool
 
-WARM_NUTS = {"chains": 4, "iter_warmup": 300, "iter_sampling": 250}
 # A map closer than this was trained well, and another start would lead to the same one.
 RESCUED_DIVERGENCE = 0.3
-PATHFINDER_DRAWS = 1000
+# A map further off than this is in the wrong place, such as a funnel's neck, and NUTS does better
+# from its own starts. One point that takes a whole pool's weight gives about 30.
+LOST_DIVERGENCE = 60.0
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
 # A proper posterior has lost far more than FLAT_NATS this far out on the unconstrained scale.
@@ -54,7 +55,7 @@ def solve(job: Job) -> Solution:
         )
     earlier = options.warm_start if isinstance(options.warm_start, Earlier) else None
     with job.stage("start"):
-        start = find_start(job, _warm_draws(job), earlier)
+        start = find_start(job, warm_draws(job), earlier)
     attempt = _train(job, start, earlier)
     density.limit = budget
     job.notes.extend(_about_search(job, start, attempt.sampler.metric))
@@ -97,83 +98,48 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
         attempt.setbacks.append("The search found more peaks than the map could cover.")
-    else:
-        if options.max_evaluations is not None:
-            attempt.secure()
-        if sample := attempt.cheaply():
-            return attempt, sample
-        if flat := _flat_directions(job, attempt.sampler.metric.parts[0]):
-            attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
-            return attempt, attempt.uncorrected()
-        if chains := _rescue(job, attempt):
-            draws = _flat(job, chains)
-            attempt = _train(job, replace(start, gaussians=start.gaussians[:1], draws=draws), None)
-            attempt.exact = draws
-            attempt.examine()
-            if sample := attempt.cheaply():
-                return attempt, sample
-    return attempt, attempt.by_mcmc() if options.correct else attempt.uncorrected()
-
-
-def _rescue(job: Job, attempt: Attempt) -> Chains | None:
-    """A short NUTS run from the map, where refitting the map to its draws might be enough."""
-    options, sampler, pool = job.options, attempt.sampler, attempt.pool
-    automatic = isinstance(options.warm_start, str) and options.warm_start == "auto"
+        return attempt, attempt.last_resort()
+    if options.max_evaluations is not None:
+        attempt.secure()
+    if sample := attempt.cheaply():
+        return attempt, sample
+    gaussians, pool = attempt.sampler.metric.parts, attempt.pool
+    if flat := flat_directions(job, gaussians[0]):
+        attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
+        return attempt, attempt.uncorrected()
     # NUTS cannot be stopped at a budget, and does not move between modes.
-    if not automatic or options.max_evaluations is not None or len(sampler.metric.parts) > 1:
+    automatic = isinstance(options.warm_start, str | Earlier) and start.draws is None
+    if not automatic or options.warm_start == "optimize" or pool is None:
+        return attempt, attempt.last_resort()
+    if options.max_evaluations is not None or len(gaussians) > 1:
+        return attempt, attempt.last_resort()
+
+    lost = not start.peaked or pool.divergence > LOST_DIVERGENCE
+    refit = options.family != "affine" and can_regress(job, job.density.dim)
+    if not lost:
+        if refit and pool.divergence > RESCUED_DIVERGENCE:
+            attempt = _rescued(job, start, (gaussians[0], pool)) or attempt
+        sample = (attempt.exact is not None and attempt.cheaply()) or attempt.last_resort()
+        if not attempt.stranded:
+            return attempt, sample
+    fresh = _rescued(job, start, None)
+    if fresh is None:
+        return attempt, attempt.last_resort() if lost else sample
+    return fresh, fresh.cheaply() or fresh.last_resort()
+
+
+def _rescued(job: Job, start: Start, near: tuple[TransportMap, Pool] | None) -> Attempt | None:
+    """A new map, trained from the draws of a short NUTS run and checked against them."""
+    draws = rescue_draws(job, near)
+    if draws is None:
         return None
-    if pool is None or not can_regress(job, job.density.dim) or options.family == "affine":
-        return None
-    if pool.divergence < RESCUED_DIVERGENCE:
-        return None
-    gaussian = sampler.metric.parts[0]
-    starts = pool.points[pool.log_weights >= pool.log_weights.median()]
-    with job.stage("warm start"), suppress(ProgramError):
-        chains = job.density.nuts(
-            job.seed(),
-            {**WARM_NUTS, "metric": "dense_e", **options.nuts},
-            starts=starts,
-            covariance=gaussian.scale @ gaussian.scale.mT,
-        )
-        if chains is not None:
-            job.notes.append(
-                f"The first map was not enough, so it was refitted from {chains.sampler}."
-            )
-        return chains
-    return None
+    attempt = _train(job, replace(start, gaussians=start.gaussians[:1], draws=draws), None)
+    attempt.exact = draws
+    attempt.examine()
+    return attempt
 
 
-def _flat(job: Job, chains: Chains) -> Tensor:
-    return torch.from_numpy(chains.points).flatten(0, 1).to(job.options.device)
-
-
-def _warm_draws(job: Job) -> Tensor | None:
-    source, density = job.options.warm_start, job.density
-    if isinstance(source, Tensor):
-        return source.to(job.options.device)
-    if not isinstance(source, str) or source not in ("nuts", "pathfinder"):
-        return None
-    if job.options.max_evaluations is not None:
-        raise ArgumentError(
-            f"warm_start={source!r} cannot be stopped at max_evaluations. Leave one of them out."
-        )
-    with job.stage("warm start"):
-        if source == "nuts":
-            given = [density.initial_point(values, job.seed()) for values in job.options.inits]
-            settings = {**WARM_NUTS, **job.options.nuts}
-            starts = torch.stack(given).repeat(settings["chains"], 1) if given else None
-            chains = density.nuts(job.seed(), settings, starts=starts, prefer_cmdstan=True)
-        else:
-            chains = density.pathfinder(job.seed(), PATHFINDER_DRAWS)
-    if chains is None:
-        raise ArgumentError(
-            f"warm_start={source!r} needs a Stan program that an engine can sample."
-        )
-    job.notes.append(f"The map was started from the draws of {chains.sampler}.")
-    return _flat(job, chains)
-
-
-def _flat_directions(job: Job, gaussian: TransportMap) -> list[str]:
+def flat_directions(job: Job, gaussian: TransportMap) -> list[str]:
     """Parameters along which the density has not fallen at an absurd distance."""
     density, center = job.density, gaussian.center
     if density.dim > DENSE_LIMIT:

@@ -140,7 +140,9 @@ class Fit(Draws, CenterOutward, Saving):
         table.insert(0, "weight__", metric.log_weights.exp().cpu().numpy())
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="mode"))
 
-    def elbow(self, *, components: int | None = None, seed: int | None = None) -> pd.DataFrame:
+    def elbow(
+        self, *, components: int | None = None, seed: int | None = None, progress: bool = True
+    ) -> pd.DataFrame:
         """The paper's objective, and the KL, for maps of 1 to `components` components.
 
         It trains one map for each row. By default it goes one past the number of modes.
@@ -151,7 +153,7 @@ class Fit(Draws, CenterOutward, Saving):
         most = default if components is None else whole_number("components", components)
         options = Options(seed=checked_seed(seed), device=self._sample.points.device)
         options = replace(options, geometry=self._provenance.geometry)
-        with running(self._density, options, progress=True) as job:
+        with running(self._density, options, progress=progress) as job:
             objective = np.array(elbow_curve(job, self._sampler, most))
         table = {"objective": objective, "kl": self._sampler.log_mass[0] - objective}
         return pd.DataFrame(table, index=pd.RangeIndex(1, most + 1, name="components"))

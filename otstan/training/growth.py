@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
@@ -15,6 +15,7 @@ from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
+from otstan.options import Convex
 from otstan.potentials.quadratic import LowRank, Quadratic, QuadraticForm
 from otstan.potentials.ridge import Ridge
 from otstan.targets.density import Density
@@ -31,11 +32,12 @@ from otstan.trust.weights import Pool, weigh
 
 # Below this divergence, correcting an affine map's draws costs less than training a better map.
 AFFINE_DIVERGENCE = 0.1
-# Beyond this divergence, first-order training does not reach weights that could be trusted.
-FIRST_ORDER_REACH = 2.0
+# Beyond this divergence, training from the affine map does not reach weights that can be trusted.
+REACH = 3.0
 ADAM_STEPS, ADAM_PAIRS, ADAM_RATE = 500, 16, 0.02
 COMPARISON_POINTS = 1024
 DOUBLINGS = 2
+THRIFTY_PARAMETERS = 600
 FOCUS_ROUNDS = 6
 # An earlier fit's potential is kept if its divergence on the new data is within this factor.
 STILL_FITS = 1.5
@@ -57,9 +59,15 @@ def _trained(
     return Trained(Sampler(transport, Defensive(transport), Mixture.of(gaussian), bias), pool)
 
 
+def _family(job: Job, dim: int) -> Convex:
+    """Where correction will mend the rest, a smaller map is quicker overall."""
+    options = job.options
+    room = THRIFTY_PARAMETERS if options.correct and options.family == "auto" else MOST_PARAMETERS
+    return replace(options.convex, units=unit_count(dim, options.convex, room))
+
+
 def can_regress(job: Job, dim: int) -> bool:
-    units = unit_count(dim, job.options.convex)
-    return parameter_count(dim, units) <= MOST_PARAMETERS
+    return parameter_count(dim, _family(job, dim).units or 0) <= MOST_PARAMETERS
 
 
 def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
@@ -90,7 +98,7 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
         yield _trained(affine, gaussian, pool, bias)
         if bias is not None and (bias.passes() or bias.leak):
             return
-        if not can_regress(job, affine.dim) and pool.divergence > FIRST_ORDER_REACH:
+        if pool.divergence > REACH and (start.draws is None or not can_regress(job, affine.dim)):
             return
 
     first = _with_units(job, affine)
@@ -143,7 +151,9 @@ def _overlap(job: Job, density: Density, transport: TransportMap) -> float:
 
 def _with_units(job: Job, affine: TransportMap) -> TransportMap:
     assert isinstance(affine.potential, QuadraticForm)
-    return affine.replace(potential=with_units(affine.potential, job.options.convex, job.generator))
+    return affine.replace(
+        potential=with_units(affine.potential, _family(job, affine.dim), job.generator)
+    )
 
 
 def _can_inherit(earlier: Earlier, geometry: str) -> bool:

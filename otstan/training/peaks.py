@@ -12,7 +12,7 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
-from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
+from otstan.training.gaussian import ROUNDS, UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
 from otstan.training.optimize import Ascent, ascend
 from otstan.trust.weights import weigh
 
@@ -23,7 +23,7 @@ POLISHES, POLISHED_NATS = 4, 0.01
 # One Laplace sd from a smooth peak the density has dropped by half a nat. If it has dropped by
 # less than this, the curvature belongs to a kink and says nothing of the mass.
 SMALLEST_DROP = 0.05
-MASS_POINTS = 256
+MASS_POINTS, FEWEST_EFFECTIVE, MISPLACED = 256, 8, 15.0
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,9 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
 def _irregular_peak(job: Job, point: Tensor, value: float) -> Peak | None:
     """At a kink, a wall or a plateau, the Gaussian and the mass come from sampled points."""
     first = TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
-    *_, gaussian = gaussian_rounds(job.density, first, job.generator)
-    log_mass = weigh(job.density, Defensive(gaussian), MASS_POINTS, job.generator).log_mass
-    return Peak(point, value, gaussian, log_mass) if math.isfinite(log_mass) else None
+    rounds = list(gaussian_rounds(job.density, first, job.generator))
+    pool = weigh(job.density, Defensive(rounds[-1]), MASS_POINTS, job.generator)
+    # Deep in a funnel's neck an ascent also stops, but there no Gaussian settles or fits.
+    if not pool.ess or (len(rounds) == ROUNDS and pool.ess < FEWEST_EFFECTIVE):
+        return None
+    return Peak(point, value, rounds[-1], pool.log_mass) if pool.divergence < MISPLACED else None

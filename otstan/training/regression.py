@@ -23,6 +23,8 @@ REMEMBERED_ROUNDS, STEPS_PER_ROUND = 3, 2
 ROUNDS = 16
 # Stop at this divergence, or when PATIENCE rounds have not lowered it by PROGRESS.
 GOAL, PATIENCE, PROGRESS = 0.015, 2, 0.15
+# Above this divergence correction is costly, which earns training one more round of patience.
+COSTLY = 0.2
 # New units take this many rounds to find their places, and may not help before.
 GRACE_ROUNDS = 3
 # A map this far off after this many rounds will not become good.
@@ -121,7 +123,11 @@ def regression_rounds(
         stale += 1
         if found_mass or index < GRACE_ROUNDS or best < (1 - PROGRESS) * mark:
             mark, stale = best, 0
-        if best < goal or stale >= patience or (index >= HOPELESS_ROUND and best > HOPELESS):
+        if (
+            best < goal
+            or stale >= patience + (best > COSTLY)
+            or (index >= HOPELESS_ROUND and best > HOPELESS)
+        ):
             return
 
         fresh = (

@@ -20,7 +20,7 @@ from otstan.training.peaks import SAME_MODE, Peak, climbs_to, find_peak, is_know
 STAN_RADIUS, BOX_RADII = 2.0, (2.0, 5.0, 10.0)
 # Tempered starts come from a mode's Gaussian, widened to lie this many sd from it.
 TEMPERED_RANGE = (4.0, 64.0)
-FIRST_ITERATIONS, FIRST_ITERATIONS_PER_DIMENSION = 150, 10
+FIRST_ITERATIONS, FIRST_ITERATIONS_PER_DIMENSION = 150, 5
 SCOUTS, SCOUT_ITERATIONS = 20, 40
 WAVE, WAVE_ITERATIONS = 64, 150
 # With several modes, stop after this many starts have found nothing new, and at least twice as
@@ -30,7 +30,8 @@ MOST_MODES = 32
 # A run is examined if its rough mass is within this many nats of the heaviest mode's.
 PLAUSIBLE_NATS = 25.0
 # Each wave examines at most this many runs that turn out to be no new mode.
-DEAD_ENDS = 4
+# One that leads nowhere is costly to follow, and counts double.
+DEAD_ENDS, ENDLESS_COST = 4, 2
 # A mode matters if its share of the mass, or of any coordinate's variance, passes this.
 NEGLIGIBLE_SHARE = 1e-4
 
@@ -141,7 +142,9 @@ def _wave(
         if climbs_to(job, search.peaks, runs.points[index], float(runs.values[index])):
             continue
         found = find_peak(job, runs, index, iterations)
-        if found is None or is_known(job, search.peaks, found):
+        if found is None:
+            dead_ends += ENDLESS_COST
+        elif is_known(job, search.peaks, found):
             dead_ends += 1
         else:
             search.peaks.append(found)

@@ -54,6 +54,8 @@ class Start:
     scattered: Tensor | None = None
     """Peaks that the map cannot all cover. Only chains that mix among them can be trusted."""
     draws: Tensor | None = None
+    peaked: bool = True
+    """False if every ascent climbed without end, as in a centred hierarchical model."""
 
 
 def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start:
@@ -82,7 +84,7 @@ def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start
     if len(modes) > MOST_MODES:
         scattered = torch.stack([gaussian.center for gaussian in gaussians])
         gaussians, masses = gaussians[:1], masses[:1]
-    return Start(gaussians, masses, *_extent(search), scattered, draws)
+    return Start(gaussians, masses, *_extent(search), scattered, draws, bool(modes))
 
 
 def _extent(search: Search) -> tuple[int, int, bool]:

@@ -28,9 +28,9 @@ def parameter_count(dim: int, units: int) -> int:
     return dim * (dim + 3) // 2 + units * (dim + 2)
 
 
-def unit_count(dim: int, family: Convex) -> int:
+def unit_count(dim: int, family: Convex, parameters: int = MOST_PARAMETERS) -> int:
     """As many as the dimension asks for, or fewer if that keeps the natural gradient in reach."""
-    room = (MOST_PARAMETERS - parameter_count(dim, 0)) // (dim + 2)
+    room = (parameters - parameter_count(dim, 0)) // (dim + 2)
     most = room if room >= max(FEWEST_UNITS, dim) else MOST_UNITS
     return (
         family.units or min(most, MOST_UNITS, max(FEWEST_UNITS, UNITS_PER_DIMENSION * dim)) // 2 * 2

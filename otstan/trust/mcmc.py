@@ -30,7 +30,7 @@ ACCEPTANCE_AIMS = (0.8, 0.95, 0.99)
 LARGEST_DIVERGENT_SHARE = 5e-4
 # With 2,000 effective draws, 0.1 sd is 4.5 standard errors of a mean.
 FEWEST_DRAWS, EFFECTIVE_SHARE = 4000, 0.5
-LARGEST_RHAT = 1.05
+LARGEST_RHAT, STRANDED_RHAT = 1.05, 1.8
 BURN_IN = 0.1
 # Until they pass, only this many of the slowest coordinates are checked again.
 WATCHED_COLUMNS = 32
@@ -60,6 +60,11 @@ class Run:
     rhat: float
     divergent_share: float
     kernel: Kernel
+
+    @property
+    def stranded(self) -> bool:
+        """Whether the chains have barely left their starts, so that running on is futile."""
+        return not self.rhat < STRANDED_RHAT
 
     @property
     def faults(self) -> list[str]:
@@ -144,7 +149,7 @@ def run_chains(density: Density, kernel: Kernel, draws: int, generator: torch.Ge
     while True:
         stricter = [aim for aim in ACCEPTANCE_AIMS if aim > kernel.aim]
         run = _run(density, kernel, max(draws, FEWEST_DRAWS), generator)
-        if run.divergent_share <= LARGEST_DIVERGENT_SHARE or not stricter:
+        if run.divergent_share <= LARGEST_DIVERGENT_SHARE or run.stranded or not stricter:
             return run
         kernel = tune(density, run.kernel.replace(aim=stricter[0]), WINDOWS[-2:], generator)
 
@@ -179,8 +184,8 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
         tuned = kernel.replace(points=state.points)
         run = Run(points, values, ess, float(rhat.max()), share, tuned)
         # Five divergences more than allowed are no accident, and running on will not cure them.
-        diverging = divergences > LARGEST_DIVERGENT_SHARE * done * chains + 5
-        if not run.faults or diverging or done >= longest or density.evaluations >= ceiling:
+        futile = run.stranded or divergences > LARGEST_DIVERGENT_SHARE * done * chains + 5
+        if not run.faults or futile or done >= longest or density.evaluations >= ceiling:
             return run
         shortfall = EFFECTIVE_SHARE * values.numel() / float(ess.min())
         spent = max(done / longest, 1 - (ceiling - density.evaluations) / allowed)

@@ -90,6 +90,8 @@ class Attempt:
     exact: Tensor | None = None
     """Draws of an exact sampler, which the pool must cover."""
     setbacks: list[str] = field(default_factory=list)
+    stranded: bool = False
+    """Whether MCMC's chains stayed far apart, which a better start might cure."""
 
     def examine(self) -> None:
         """Measure the map's bias on fresh points."""
@@ -152,6 +154,9 @@ class Attempt:
         )
         return Sample(points, values, None, effective.cpu().numpy(), diagnosis)
 
+    def last_resort(self) -> Sample:
+        return self.by_mcmc() if self.job.options.correct else self.uncorrected()
+
     def by_mcmc(self) -> Sample:
         job, sampler = self.job, self.sampler
         draws = job.options.draws
@@ -164,6 +169,7 @@ class Attempt:
             self._learn(kernel=run.kernel, vouched=False)
             if sampler.kernel is None and job.density.allowance >= run.values.numel():
                 self._learn(log_mass=bridge(job.density, run, run.kernel.metric, job.generator))
+        self.stranded = run.stranded
         chains, length = run.values.shape
         points = run.points.flatten(0, 1)
         values = job.density.outputs(points, job.seed())
