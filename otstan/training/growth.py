@@ -98,7 +98,10 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
         yield _trained(affine, gaussian, pool, bias)
         if bias is not None and (bias.passes() or bias.leak):
             return
-        if pool.divergence > REACH and (start.draws is None or not can_regress(job, affine.dim)):
+        small, warm = can_regress(job, affine.dim), start.draws is not None
+        if (pool.divergence > REACH and not (small and warm)) or not (
+            small or warm or start.peaked
+        ):
             return
 
     first = _with_units(job, affine)

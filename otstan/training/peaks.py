@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
-from otstan.training.gaussian import ROUNDS, UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
+from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
 from otstan.training.optimize import Ascent, ascend
 from otstan.trust.weights import weigh
 
@@ -23,6 +24,7 @@ POLISHES, POLISHED_NATS = 4, 0.01
 # One Laplace sd from a smooth peak the density has dropped by half a nat. If it has dropped by
 # less than this, the curvature belongs to a kink and says nothing of the mass.
 SMALLEST_DROP = 0.05
+ROUNDS = 12
 MASS_POINTS, FEWEST_EFFECTIVE, MISPLACED = 256, 8, 15.0
 
 
@@ -86,7 +88,7 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
 def _irregular_peak(job: Job, point: Tensor, value: float) -> Peak | None:
     """At a kink, a wall or a plateau, the Gaussian and the mass come from sampled points."""
     first = TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
-    rounds = list(gaussian_rounds(job.density, first, job.generator))
+    rounds = list(islice(gaussian_rounds(job.density, first, job.generator), ROUNDS))
     pool = weigh(job.density, Defensive(rounds[-1]), MASS_POINTS, job.generator)
     # Deep in a funnel's neck an ascent also stops, but there no Gaussian settles or fits.
     if not pool.ess or (len(rounds) == ROUNDS and pool.ess < FEWEST_EFFECTIVE):
