@@ -102,3 +102,13 @@ def test_the_elbow_is_at_the_number_of_modes():
     kl = otstan.fit(mixture(9.0, 0.3), seed=1).elbow(seed=1).kl
     assert list(kl.index) == [1, 2, 3]
     assert kl[1] > 10 * abs(kl[2]) and abs(kl[2]) < 0.02
+
+
+def test_training_that_goes_astray_leaves_the_starting_map(monkeypatch):
+    def objective(steps, rate):
+        monkeypatch.setattr("otstan.training.cover.STEPS", steps)
+        monkeypatch.setattr("otstan.training.cover.RATE", rate)
+        points, log_map = own_draws(otstan.fit(mixture(9.0, 0.3), seed=1))
+        return (mixture(9.0, 0.3).log_density(torch.tensor(points)).numpy() - log_map).mean()
+
+    assert objective(steps=20, rate=5.0) >= objective(steps=0, rate=0.0)
