@@ -143,7 +143,7 @@ def sparse_study():
     data = simulate(np.random.default_rng(1), SPARSE_BETA, SPARSE_CORRELATION)
     fit = otstan.fit(PROGRAM, data, seed=1, progress=False)
     boxes = {m: fit.simultaneous_intervals(method=m) for m in ("calibrated", "region")}
-    print(pd.concat(boxes, axis=1).assign(truth=SPARSE_BETA).round(2).to_string())
+    print(pd.concat(boxes, axis=1).round(2).to_string())
     for method, box in boxes.items():
         holds = ~excludes_zero(box.to_numpy().T)
         print(f"{method}: {holds[SPARSE_BETA == 0].sum()} of the 5 zeros' intervals hold 0")
