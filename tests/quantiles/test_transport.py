@@ -81,9 +81,10 @@ def test_a_dependence_that_the_coupling_misses_is_measured():
     assert missed > 5 * met
 
 
-def test_an_improper_prior_is_refused(positive, program):
+def test_an_improper_prior_is_refused(gaussian, program):
+    prior = program("parameters { vector[3] x; } model { x[1:2] ~ std_normal(); }")
     with pytest.raises(otstan.OtstanError, match="must be proper"):
-        positive.transport_from(program("parameters { real<lower=0> s; } model { }"))
+        gaussian.fit.transport_from(prior)
 
 
 def test_a_prior_without_a_variance_is_infinitely_far(program):
