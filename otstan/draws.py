@@ -91,6 +91,7 @@ class Draws(Exports):
             warnings.simplefilter("ignore", RuntimeWarning)
             mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
             q5, q50, q95 = quantile(values, [0.05, 0.5, 0.95], axis=0).reshape(3, -1)
+            sd[np.nanmin(values, axis=0) == np.nanmax(values, axis=0)] = 0
             ess = ess * (1 - np.isnan(values).mean(0))
             mcse = np.where(sd == 0, 0, sd / np.sqrt(ess))
         table = {"mean": mean, "mcse": mcse, "sd": sd, "q5": q5, "q50": q50, "q95": q95, "ess": ess}

@@ -80,7 +80,7 @@ def running(density: Density, options: Options, *, progress: bool) -> Iterator[J
     if options.max_evaluations is not None:
         density.limit = start + options.max_evaluations
     try:
-        with one_thread(), torch.no_grad():
+        with one_thread(), torch.inference_mode(False), torch.no_grad():
             yield Job(density, options, generator, bar)
     finally:
         density.observer, density.limit = None, float("inf")

@@ -10,10 +10,8 @@ import torch
 from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
-from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
-from otstan.potentials.quadratic import identity
 from otstan.training.cover import cover
 from otstan.training.growth import Trained, can_regress, grow
 from otstan.training.modes import grow_several
@@ -22,6 +20,7 @@ from otstan.training.start import Earlier, Start, find_start
 from otstan.training.warm import rescue_draws, warm_draws
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
+from otstan.trust.improper import flat_directions
 from otstan.trust.probe import SHORT_COST
 from otstan.trust.sampler import CHECK_POINTS, Attempt, Sample, Sampler
 from otstan.trust.weights import Pool
@@ -33,8 +32,6 @@ RESCUED_DIVERGENCE = 0.3
 LOST_DIVERGENCE = 60.0
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
-# A proper posterior has lost far more than FLAT_NATS this far out on the unconstrained scale.
-FAR_AWAY, FLAT_NATS = 1e18, 10.0
 LISTED_COLUMNS = 4
 
 
@@ -51,7 +48,10 @@ def solve(job: Job) -> Solution:
     budget = density.limit
     if options.max_evaluations is not None:
         density.limit -= int(
-            min(RESERVED_SHARE * options.max_evaluations, CHECK_POINTS + SHORT_COST)
+            min(
+                RESERVED_SHARE * options.max_evaluations,
+                CHECK_POINTS + SHORT_COST + 2 * density.dim,
+            )
         )
     earlier = options.warm_start if isinstance(options.warm_start, Earlier) else None
     with job.stage("start"):
@@ -80,7 +80,9 @@ def _train(job: Job, start: Start, earlier: Earlier | None) -> Attempt:
         components = job.options.convex.components or 1
         if components > 1 and len(trained.sampler.metric.parts) == 1:
             trained = _with_components(job, trained, components)
-    return Attempt(job, trained.sampler, trained.pool)
+    displaced = start.draws is not None and start.peaked and len(start.gaussians) == 1
+    peaks = tuple(start.gaussians) if displaced else ()
+    return Attempt(job, trained.sampler, trained.pool, peaks=peaks)
 
 
 def _with_components(job: Job, trained: Trained, components: int) -> Trained:
@@ -95,23 +97,27 @@ def _with_components(job: Job, trained: Trained, components: int) -> Trained:
 def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     options = job.options
     attempt.examine()
-    if start.scattered is not None:
-        attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
-        attempt.setbacks.append("The search found more peaks than the map could cover.")
-        return attempt, attempt.last_resort()
-    if options.max_evaluations is not None:
-        attempt.secure()
-    if sample := attempt.cheaply():
-        return attempt, sample
-    gaussians, pool = attempt.sampler.metric.parts, attempt.pool
+    gaussians = attempt.sampler.metric.parts
     if flat := flat_directions(job, gaussians[0]):
         attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
         return attempt, attempt.uncorrected()
+    if start.scattered is not None:
+        attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
+        attempt.setbacks.append("The search found more peaks than the map could cover.")
+    elif options.max_evaluations is not None:
+        attempt.secure()
+    if sample := attempt.cheaply():
+        return attempt, sample
+    pool = attempt.pool
     # NUTS cannot be stopped at a budget, and does not move between modes.
     automatic = isinstance(options.warm_start, str | Earlier) and start.draws is None
     if not automatic or options.warm_start == "optimize" or pool is None:
         return attempt, attempt.last_resort()
-    if options.max_evaluations is not None or len(gaussians) > 1:
+    if (
+        options.max_evaluations is not None
+        or len(gaussians) > 1
+        or attempt.sampler.scattered is not None
+    ):
         return attempt, attempt.last_resort()
 
     lost = not start.peaked or pool.divergence > LOST_DIVERGENCE
@@ -137,21 +143,6 @@ def _rescued(job: Job, start: Start, near: tuple[TransportMap, Pool] | None) -> 
     attempt.exact = draws
     attempt.examine()
     return attempt
-
-
-def flat_directions(job: Job, gaussian: TransportMap) -> list[str]:
-    """Parameters along which the density has not fallen at an absurd distance."""
-    density, center = job.density, gaussian.center
-    if density.dim > DENSE_LIMIT:
-        return []
-    axes = identity(center)
-    values = density(center + FAR_AWAY * torch.cat([0 * axes[:1], axes, -axes]))
-    if not values[0].isfinite():
-        return []
-    flat = (values[1:] > values[0] - FLAT_NATS).view(2, -1).any(0).double()
-    ends = density.outputs(torch.stack([flat, 0 * flat]), 0, generated=False)
-    names = density.layout.columns[: density.layout.parameter_count]
-    return [name for name, a, b in zip(names, *ends, strict=False) if abs(a - b) > 0]
 
 
 def _about_search(job: Job, start: Start, metric: Mixture) -> list[str]:

@@ -120,6 +120,10 @@ class TransportMap(Record):
         diagonal, left, right = self._linear
         return (gradient * diagonal).addmm_(gradient @ left, right.mT)
 
+    def widths(self) -> Tensor:
+        """The frame's standard deviation in each coordinate."""
+        return self.scale.abs() if self.scale.ndim == 1 else self.scale.norm(dim=1)
+
     def scale_log_det(self) -> Tensor:
         return (self.scale if self.scale.ndim == 1 else self.scale.diagonal()).abs().log().sum()
 

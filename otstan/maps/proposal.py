@@ -16,7 +16,7 @@ from otstan.records import Record
 # The reference is widened to a scale of 1 + step / √d, which moves its radius by about
 # 1.4 · step standard deviations in any dimension. The first step is the map itself.
 WIDENINGS = (0.0, 0.9, 2.5)
-# The last share replaces one direction by a Student-t with two degrees of freedom, this wide.
+# The last share replaces one direction by a Cauchy variable of this scale.
 HEAVY_SCALE = 2.0
 CHECKING_SHARES = (0.86, 0.06, 0.02, 0.06)
 TRAINING_SHARES = (0.3, 0.5, 0.05, 0.15)
@@ -72,7 +72,7 @@ class Defensive(Proposal):
         heavy = (kinds == len(WIDENINGS)).nonzero()[:, 0]
         axes = (uniform(len(heavy), x, generator) * self.map.dim).long()
         u = uniform(len(heavy), x, generator)
-        stretch = HEAVY_SCALE * (2 * u - 1) / (2 * u * (1 - u)).sqrt()
+        stretch = HEAVY_SCALE * (math.pi * (u - 0.5)).tan()
         directions = self.directions()
         if directions is None:
             x[heavy, axes] = stretch
@@ -100,8 +100,8 @@ class Defensive(Proposal):
         terms = [squared * (1 - s**-2) / 2 - dim * math.log(s) for s in self._scales()]
         directions = self.directions()
         along = x if directions is None else x @ directions.mT
-        student = -1.5 * (2 + (along / HEAVY_SCALE).square()).log() - math.log(HEAVY_SCALE)
-        terms.append((student - reference_log_prob(along[..., None])).logsumexp(1) - math.log(dim))
+        cauchy = -(along / HEAVY_SCALE).square().log1p() - math.log(math.pi * HEAVY_SCALE)
+        terms.append((cauchy - reference_log_prob(along[..., None])).logsumexp(1) - math.log(dim))
         for focus in [] if self.foci is None else self.foci:
             distance = ((x - focus[:-1]) / focus[-1]).square().sum(1)
             terms.append((squared - distance) / 2 - dim * focus[-1].log())

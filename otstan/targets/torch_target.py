@@ -40,10 +40,35 @@ class TorchDensity(Density):
 
     def __init__(self, target: Target) -> None:
         self.target = target
+        self._failure = ""
         self.dim = int(target.dim)
         self.layout = Layout(tuple(f"x.{i + 1}" for i in range(self.dim)), self.dim, self.dim)
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        try:
+            return self._call(points, gradient)
+        except ArgumentError:
+            raise
+        except (ValueError, ArithmeticError, torch.linalg.LinAlgError) as error:
+            # torch.distributions refuses a whole batch for one point outside its support.
+            if len(points) == 1:
+                self._failure = str(error)
+                return points.new_full((1,), -torch.inf), torch.zeros_like(
+                    points
+                ) if gradient else None
+        except (RuntimeError, TypeError, IndexError) as error:
+            raise ArgumentError(
+                f"log_density failed on float64 points of shape {tuple(points.shape)}: {error}"
+            ) from error
+        values, slopes = zip(
+            *(self._evaluate(half, gradient) for half in points.chunk(2)), strict=True
+        )
+        return torch.cat(values), torch.cat(slopes) if gradient else None
+
+    def last_failure(self, point: Tensor) -> str:
+        return self._failure
+
+    def _call(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         with torch.set_grad_enabled(gradient):
             leaf = points.clone().requires_grad_(gradient)
             values = self.target.log_density(leaf)

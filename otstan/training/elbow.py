@@ -17,8 +17,8 @@ POINTS = 8192
 
 def elbow_curve(job: Job, sampler: Sampler, most: int) -> list[float]:
     """E_q[log p - log q] on fresh points, for maps of 1 to `most` components."""
-    if sampler.metric.parts[0].scale.ndim == 1:
-        raise ArgumentError(f"The elbow curve is for models of at most {DENSE_LIMIT} parameters.")
+    if not job.density.dim or sampler.metric.parts[0].scale.ndim == 1:
+        raise ArgumentError(f"The elbow curve is for models of 1 to {DENSE_LIMIT} parameters.")
     proposal = sampler.proposal
     own = [chart.map for chart in proposal.charts] if isinstance(proposal, Atlas) else [sampler.map]
     curve = []

@@ -15,7 +15,7 @@ from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
-from otstan.options import Convex
+from otstan.options import Convex, Options
 from otstan.potentials.quadratic import LowRank, Quadratic, QuadraticForm
 from otstan.potentials.ridge import Ridge
 from otstan.targets.density import Density
@@ -84,7 +84,7 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
     if options.family == "affine" or not gaussian.scale.isfinite().all():
         return
 
-    if earlier is not None and _can_inherit(earlier, options.geometry):
+    if earlier is not None and _can_inherit(earlier, options):
         goal = max(regression.GOAL, STILL_FITS * earlier.divergence)
         for better in convex_rounds(job, density, _inherit(earlier, gaussian), goal):
             yield _trained(better, gaussian)
@@ -159,9 +159,9 @@ def _with_units(job: Job, affine: TransportMap) -> TransportMap:
     )
 
 
-def _can_inherit(earlier: Earlier, geometry: str) -> bool:
-    old = earlier.map
-    return isinstance(old.potential, Ridge) and old.scale.ndim == 2 and geometry == "whitened"
+def _can_inherit(earlier: Earlier, options: Options) -> bool:
+    old, free = earlier.map, options.convex == Convex() and options.geometry == "whitened"
+    return free and isinstance(old.potential, Ridge) and old.scale.ndim == 2
 
 
 def _inherit(earlier: Earlier, gaussian: TransportMap) -> TransportMap:

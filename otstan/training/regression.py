@@ -24,7 +24,7 @@ ROUNDS = 16
 # Stop at this divergence, or when PATIENCE rounds have not lowered it by PROGRESS.
 GOAL, PATIENCE, PROGRESS = 0.015, 2, 0.15
 # Above this divergence correction is costly, which earns training one more round of patience.
-COSTLY = 0.2
+COSTLY = 0.08
 # New units take this many rounds to find their places, and may not help before.
 GRACE_ROUNDS = 3
 # A map this far off after this many rounds will not become good.

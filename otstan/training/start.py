@@ -20,7 +20,7 @@ from otstan.potentials.quadratic import LowRank, identity
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
 from otstan.training.optimize import ascend
 from otstan.training.peaks import CHORD
-from otstan.training.search import MOST_MODES, Search, box_starts, search_modes
+from otstan.training.search import BOX_RADII, MOST_MODES, SCOUTS, Search, box_starts, search_modes
 
 FIRST_STARTS = 4
 # As Stan does, try up to 100 points to find some where the density is finite.
@@ -29,7 +29,9 @@ RETRIES, RETRY_RADII = 100, (2.0, 0.5, 2.0, 0.05, 10.0)
 CLUSTERED_DRAWS = 16
 # Where there is no peak, as in a funnel, a short ascent ends nearer the mass than a long one.
 SHORT_ASCENT = 12
-LARGE_STARTS, LARGE_ITERATIONS, LARGE_VALLEY_NATS = 3, 300, 5.0
+# In many dimensions there are this many starts, and more while they cost less than this in all.
+LARGE_STARTS, LARGE_EVALUATIONS = 4, 1000
+LARGE_ITERATIONS, LARGE_VALLEY_NATS = 300, 5.0
 MATCHED_DRAWS = 512
 
 
@@ -125,13 +127,21 @@ def _diagonal(center: Tensor, scale: Tensor) -> TransportMap:
 
 def _large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
     """In many dimensions the map has one component, and the search only looks for trouble."""
-    count = max(LARGE_STARTS, len(job.options.inits), job.options.search or 0)
-    starts = torch.cat([starts, box_starts(job, count)])[: 1 if job.options.search == 0 else count]
+    density, wanted = job.density, job.options.search
+    # The user's starts come first. Then come the others in random order, each with its mirror.
+    given = min(len(job.options.inits), len(starts))
+    rest = starts[given:][torch.randperm(len(starts) - given, generator=job.generator)]
+    rest = torch.cat([rest, box_starts(job, max(SCOUTS, wanted or 0), BOX_RADII)])
+    starts = torch.cat([starts[:given], torch.stack([rest, -rest], dim=1).flatten(0, 1)])
+    fewest = max(given + 1, LARGE_STARTS if wanted is None else wanted)
+    allowed = density.evaluations + (LARGE_EVALUATIONS if wanted is None else 0)
     ends: list[tuple[Tensor, float]] = []
     with suppress(BudgetExhausted):
         for start in starts:
+            if len(ends) >= fewest and (density.evaluations >= allowed or len(ends) >= SCOUTS):
+                break
             ends.append(_limited_memory_ascent(job, start))
-    finished = len(ends) == len(starts)
+    finished = len(ends) >= fewest
     ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
     (best, height), apart = ends[0], []
     for point, value in ends[1:]:

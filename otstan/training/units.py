@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from otstan.maps.continuous import standard_normal
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex
 from otstan.potentials.quadratic import LowRank, Quadratic, QuadraticForm
 from otstan.potentials.ridge import Ridge
@@ -67,7 +68,9 @@ def with_units(base: QuadraticForm, family: Convex, generator: torch.Generator) 
     )
     roots = (gains * second.sqrt())[:, None] * directions
     largest = torch.linalg.eigvalsh(base.solve(roots) @ roots.mT)[-1]
-    share = (LOW_RANK_SHARE if isinstance(base, LowRank) else CURVATURE_SHARE) / largest
+    share = (
+        LOW_RANK_SHARE if isinstance(base, LowRank) or dim > DENSE_LIMIT else CURVATURE_SHARE
+    ) / largest
     base = base.replace(shift=base.shift - share * (gains.square() * first) @ directions)
     if isinstance(base, Quadratic):
         rest = base.matrix() - share * roots.mT @ roots

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, uniform
 from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
@@ -17,7 +18,10 @@ from otstan.trust.weights import Pool
 # (chains, trajectories) of the short probe, and of the long one that follows any doubt.
 SHORT, LONG = (32, 4), (64, 48)
 LEAPFROG_STEPS = 4
-SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1))
+# Inflated draws go out by powers of this factor: a few, and more while the narrowest parameter's
+# spread is still below that of Stan's starting points.
+INFLATION, FEWEST_INFLATIONS, INFLATIONS, INFLATED_POINTS = 3.0, 4, 9, 24
+SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1)) + INFLATIONS * INFLATED_POINTS
 # Step sizes are log-uniform over this range, times d^(-1/4): small steps can enter a neck.
 STEP_RANGE = (0.1, 1.2)
 # Beyond this divergence the map has visible faults, and the long probe always runs.
@@ -28,17 +32,54 @@ OUT_OF_REACH = 0.02
 LARGEST_MISSED_SHARE = 0.01
 
 
+def _unreached(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor) -> Tensor:
+    ceiling = pool.log_mass + math.log(OUT_OF_REACH * len(pool))
+    return ~(values - proposal.log_prob(points) < ceiling)
+
+
 def out_of_reach(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor) -> float:
     """The share of these posterior draws that lie where the pool has next to no points."""
-    ceiling = pool.log_mass + math.log(OUT_OF_REACH * len(pool))
-    return float((~(values - proposal.log_prob(points) < ceiling)).double().mean())
+    return float(_unreached(proposal, pool, points, values).double().mean())
+
+
+def stray_mass(
+    density: Density,
+    proposal: Proposal,
+    pool: Pool,
+    gaussian: TransportMap,
+    generator: torch.Generator,
+) -> Tensor | None:
+    """Points of real mass beyond the pool's reach, among draws of a Gaussian and its inflations.
+
+    A broad component under a narrow peak has no peak of its own, and chains in the narrow one
+    never step out to it. Its mass is estimated by importance sampling at each scale. Such an
+    estimate seldom exceeds the truth, so false alarms are rare.
+    """
+    scales = INFLATION ** pool.points.new_tensor(range(INFLATIONS))
+    scales = scales[: FEWEST_INFLATIONS + int((scales * gaussian.widths().min() < 1).sum())]
+    scales = scales.repeat_interleave(INFLATED_POINTS)
+    x = gaussian.reference(len(scales), generator)
+    points = gaussian.forward(scales[:, None] * x)
+    values = density(points)
+    log_proposal = gaussian.push(x)[1] - density.dim * scales.log()
+    shares = (values - log_proposal - pool.log_mass).exp() / INFLATED_POINTS
+    rows = (shares > LARGEST_MISSED_SHARE / INFLATED_POINTS).nonzero()[:, 0]
+    if len(rows):
+        rows = rows[_unreached(proposal, pool, points[rows], values[rows])]
+    return points[rows] if shares[rows].sum() > LARGEST_MISSED_SHARE else None
 
 
 def missed_share(
-    density: Density, proposal: Proposal, metric: Mixture, pool: Pool, generator: torch.Generator
+    density: Density,
+    proposal: Proposal,
+    metric: Mixture,
+    pool: Pool,
+    generator: torch.Generator,
+    *,
+    doubtful: bool = False,
 ) -> float:
     """Start exact chains from the weighted pool, and see how often they leave its reach."""
-    sizes = [LONG] if pool.divergence > DOUBTFUL_DIVERGENCE else [SHORT, LONG]
+    sizes = [LONG] if doubtful or pool.divergence > DOUBTFUL_DIVERGENCE else [SHORT, LONG]
     low, high = (bound / density.dim**0.25 for bound in STEP_RANGE)
     for chains, length in sizes:
         state = State.at(density, pool.points[resample(pool, chains, generator)])

@@ -27,6 +27,9 @@ FEWEST_DRAWS = 2000
 # 4,000 draws, 0.013 sd and 2.2%.
 MEAN_EXCESS, SD_EXCESS = 0.7, 2.0
 MOMENT_DRAWS, INSPECTED_POINTS = 512, 64
+# Where the weights have a real tail, a small pool may hold too few of its points, or too many,
+# without showing it. It is then at least this multiple of the draws, up to so many points.
+TAILED_POOL, TAILED_POINTS = 4, 16_000
 SIZE_STEP, LARGEST_GROWTH = 1.03, 3.0
 
 
@@ -74,6 +77,8 @@ def grow_pool(
     while pool.ess > 0:
         capacity = _capacity(pool)
         shortfall = draws / capacity
+        if not pool.harmless_tail:
+            shortfall = max(shortfall, min(TAILED_POOL * draws, TAILED_POINTS) / len(pool))
         if shortfall <= 1:
             shortfall = _influence(density, pool, draws, generator)
         if shortfall <= 1 and pool.light_tailed:

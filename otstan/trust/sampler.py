@@ -26,13 +26,21 @@ from otstan.trust.audit import Audit, audit
 from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Diagnosis, Method, Verdict
 from otstan.trust.evidence import bridge
-from otstan.trust.probe import LARGEST_MISSED_SHARE, SHORT_COST, missed_share, out_of_reach
+from otstan.trust.probe import (
+    LARGEST_MISSED_SHARE,
+    SHORT_COST,
+    missed_share,
+    out_of_reach,
+    stray_mass,
+)
 from otstan.trust.resample import effective_draws, grow_pool, resample
 from otstan.trust.weights import Pool, weigh
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
 # Without correction, a bias near the limit is worth this many points to settle.
 MOST_CHECK_POINTS = 16384
+# A map covers a mode if its pool finds at least this share of the mode's known weight.
+COVERED_SHARE = 0.6
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
 
@@ -71,6 +79,8 @@ class Sampler(Record):
     faults: tuple[str, ...] = ()
     """Why nothing drawn with this sampler can be trusted."""
     advice: tuple[str, ...] = ()
+    refuted: bool = False
+    """Whether a probe has found mass beyond the pool. A later, luckier one does not undo that."""
 
     def draw(self, job: Job) -> Sample:
         """More draws, with the promise of the first."""
@@ -89,6 +99,8 @@ class Attempt:
     pool: Pool | None = None
     exact: Tensor | None = None
     """Draws of an exact sampler, which the pool must cover."""
+    peaks: tuple[TransportMap, ...] = ()
+    """Modes from the search that the map did not start from, which the pool must cover too."""
     setbacks: list[str] = field(default_factory=list)
     stranded: bool = False
     """Whether MCMC's chains stayed far apart, which a better start might cure."""
@@ -107,10 +119,11 @@ class Attempt:
                 pool += weigh(job.density, own, len(pool), job.generator)
                 bias = audit(job.density, pool, job.seed())
             self.pool = pool if shared else self._first_pool()
-        # The map's own pool cannot show a mode that the map leaves out, but its mass does.
-        shortfall = self.pool.log_mass - pool.log_mass
-        if shortfall > LARGEST_MISSED_SHARE + 3 * (pool.log_mass_error + self.pool.log_mass_error):
-            bias = bias.replace(light_tailed=False)
+        if not shared:
+            # The map's own pool cannot show the bias of leaving a mode out, so count each one.
+            found = pool.weights @ sampler.metric.log_shares(pool.points).exp()
+            if (found < COVERED_SHARE * sampler.metric.log_weights.exp()).any():
+                bias = bias.replace(light_tailed=False)
         self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
 
     def condemn(self, fault: str, *advice: str) -> None:
@@ -126,7 +139,8 @@ class Attempt:
         """The first two rungs; None if neither can be trusted."""
         job, sampler = self.job, self.sampler
         draws, bias = max(job.options.draws, job.options.total), sampler.audit
-        if self.setbacks or sampler.kernel is not None or sampler.scattered is not None:
+        barred = sampler.refuted or sampler.kernel is not None or sampler.scattered is not None
+        if self.setbacks or barred:
             return None
         if bias is not None and (
             bias.suffices_for(draws) if job.options.correct else bias.passes()
@@ -246,12 +260,28 @@ class Attempt:
     def _vouch(self) -> bool:
         job, sampler, pool = self.job, self.sampler, self._first_pool()
         with job.stage("check"):
-            share = missed_share(job.density, sampler.proposal, sampler.metric, pool, job.generator)
+            for gaussian in (sampler.metric.parts[0], *self.peaks):
+                stray = stray_mass(job.density, sampler.proposal, pool, gaussian, job.generator)
+                if stray is not None:
+                    known = pool.points[resample(pool, len(stray), job.generator)]
+                    self._learn(scattered=torch.cat([stray, known]))
+                    self.setbacks.append(sentences.STRAY_MASS)
+                    return False
+            doubtful = sampler.audit is None or not sampler.audit.passes(margin=0)
+            share = missed_share(
+                job.density,
+                sampler.proposal,
+                sampler.metric,
+                pool,
+                job.generator,
+                doubtful=doubtful,
+            )
             if self.exact is not None:
                 values = job.density(self.exact)
                 share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))
         if share > LARGEST_MISSED_SHARE:
             self.setbacks.append(sentences.about_probe(share))
+            self._learn(refuted=True)
             return False
         self._learn(vouched=True)
         return True

@@ -6,15 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from otstan.targets.layout import Layout
-from otstan.trust.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, Audit
+from otstan.trust.audit import LARGEST_DIVERGENCE, Audit
 from otstan.trust.mcmc import Run
 from otstan.trust.weights import Pool
 
+# Less than this would not show in a million draws.
+NOTABLE_LEAK = 1e-6
 # An sd with this standard error misses the truth by 10% about once in twenty times.
 UNSTABLE_SD = 0.05
 FEWEST_TAIL_DRAWS, HEAVY_TAIL_DRAWS = 1000, 100_000
 
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
+STRAY_MASS = "Draws from beyond the map found a region of mass that it does not reach."
 RAISE_BUDGET = "Raise max_evaluations, or leave it out."
 ALLOW_CORRECTION = "Use correct=True, which corrects the map's draws."
 REPARAMETERISE = (
@@ -50,8 +53,8 @@ def about_bias(audit: Audit, layout: Layout) -> list[str]:
         )
     elif audit.divergence > LARGEST_DIVERGENCE:
         sentences.append("The weights are too uneven to vouch for the map's shape.")
-    if audit.leak > LARGEST_LEAK:
-        sentences.append(f"The model rejects {audit.leak:.1%} of the map's own draws.")
+    if audit.leak > NOTABLE_LEAK:
+        sentences.append(f"The model rejects {100 * audit.leak:.2g}% of the map's own draws.")
     return sentences
 
 

@@ -100,9 +100,12 @@ class Pool:
         return pareto_shape(self._tail)
 
     @property
+    def harmless_tail(self) -> bool:
+        return float(self._tail.sum()) <= HARMLESS_TAIL
+
+    @property
     def light_tailed(self) -> bool:
-        harmless = float(self._tail.sum()) <= HARMLESS_TAIL
-        return self.ess > 0 and (harmless or self.pareto_k <= PARETO_LIMIT)
+        return self.ess > 0 and (self.harmless_tail or self.pareto_k <= PARETO_LIMIT)
 
 
 def weigh(density: Density, proposal: Proposal, count: int, generator: torch.Generator) -> Pool:

@@ -57,6 +57,13 @@ def test_a_failed_point_does_not_poison_its_batch():
     assert values.tolist() == [2, -torch.inf] and gradients.tolist() == [[0.25], [0]]
 
 
+def test_a_point_that_raises_does_not_poison_its_batch():
+    gamma = torch.distributions.Gamma(2.0, 1.0)
+    density = TorchDensity(otstan.Target(lambda x: gamma.log_prob(x[:, 0]), dim=1))
+    values, gradients = density.with_gradient(torch.tensor([[1.0], [-1.0], [0.5]]).double())
+    assert values[:2].tolist() == [-1, -torch.inf] and gradients.tolist() == [[0], [0], [1]]
+
+
 def test_the_budget_is_never_passed(density):
     density.limit = 5
     density(torch.zeros(3, 2).double())
@@ -67,7 +74,11 @@ def test_the_budget_is_never_passed(density):
 
 @pytest.mark.parametrize(
     ("function", "words"),
-    [(lambda x: -x.square(), "shape"), (lambda x: -x.detach().square().sum(1), "differentiate")],
+    [
+        (lambda x: -x.square(), "shape"),
+        (lambda x: -x.detach().square().sum(1), "differentiate"),
+        (lambda x: (x @ torch.eye(2)).sum(1), "float64"),
+    ],
 )
 def test_a_wrong_function_is_named(function, words):
     with pytest.raises(otstan.OtstanError, match=words):
