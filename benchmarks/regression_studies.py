@@ -174,7 +174,7 @@ def yeast_study(path, draws):
         print(f"The {method} box excludes 0 for {clear.sum()}: {' '.join(names[clear])}")
 
 
-def splits_study(path, splits, draws, reference):
+def splits_study(path, splits, draws, reference, corrected):
     _, x, y = read_yeast(path)
     rows = []
     for seed in range(1, splits + 1):
@@ -186,7 +186,11 @@ def splits_study(path, splits, draws, reference):
         else:
             wanted = excludes_zero(importance_intervals(data, draws, seed))
         fit = otstan.fit(PROGRAM, data, seed=seed, progress=False)
-        chosen = excludes_zero(intervals(own_draws(fit, draws, seed)))
+        if corrected:
+            beta = fit.sample(draws, seed=seed, progress=False).stan_variable("beta")
+        else:
+            beta = own_draws(fit, draws, seed)
+        chosen = excludes_zero(intervals(beta))
         chances = special.expit(x[test] @ fit.stan_variable("beta").T).mean(1)
         rows.append(
             {
@@ -196,7 +200,8 @@ def splits_study(path, splits, draws, reference):
                 "test accuracy": ((chances > 0.5) == y[test]).mean(),
             }
         )
-    print(f"The map's own draws against {reference}, {draws:,} each, over {splits} splits")
+    source = "otstan's default draws" if corrected else "The map's own draws"
+    print(f"{source} against {reference}, {draws:,} each, over {splits} splits")
     print(pd.DataFrame(rows).agg(["mean", "sem"]).T.round(4).to_string())
 
 
@@ -209,6 +214,7 @@ def main(argv=None):
     parser.add_argument("--yeast-draws", type=int, default=100_000)
     parser.add_argument("--splits", type=int, default=100)
     parser.add_argument("--reference", choices=("importance", "nuts"), default="importance")
+    parser.add_argument("--corrected", action="store_true", help="select by the default draws")
     given = parser.parse_args(argv)
     if given.yeast and not given.yeast.is_file():
         parser.error(f"there is no file {given.yeast}")
@@ -223,7 +229,9 @@ def main(argv=None):
         elif study == "yeast":
             yeast_study(given.yeast, given.yeast_draws)
         else:
-            splits_study(given.yeast, given.splits, given.yeast_draws, given.reference)
+            splits_study(
+                given.yeast, given.splits, given.yeast_draws, given.reference, given.corrected
+            )
 
 
 if __name__ == "__main__":
