@@ -20,8 +20,8 @@ SHORT, LONG = (32, 4), (64, 48)
 LEAPFROG_STEPS = 4
 # Inflated draws go out by powers of this factor: a few, and more while the narrowest parameter's
 # spread is still below that of Stan's starting points.
-INFLATION, FEWEST_INFLATIONS, INFLATIONS, INFLATED_POINTS = 3.0, 4, 9, 24
-SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1)) + INFLATIONS * INFLATED_POINTS
+INFLATION, FEWEST_INFLATIONS, INFLATIONS, INFLATED_POINTS = 3.0, 4, 9, 16
+SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1)) + 2 * INFLATIONS * INFLATED_POINTS
 # Step sizes are log-uniform over this range, times d^(-1/4): small steps can enter a neck.
 STEP_RANGE = (0.1, 1.2)
 # Beyond this divergence the map has visible faults, and the long probe always runs.
@@ -57,11 +57,13 @@ def stray_mass(
     """
     scales = INFLATION ** pool.points.new_tensor(range(INFLATIONS))
     scales = scales[: FEWEST_INFLATIONS + int((scales * gaussian.widths().min() < 1).sum())]
-    scales = scales.repeat_interleave(INFLATED_POINTS)
-    x = gaussian.reference(len(scales), generator)
-    points = gaussian.forward(scales[:, None] * x)
-    values = density(points)
-    log_proposal = gaussian.push(x)[1] - density.dim * scales.log()
+    # Each scale is tried on every coordinate, and on the narrow ones alone.
+    room = (1 / gaussian.widths()).clamp(min=1)
+    factors = torch.cat([scales[:, None].expand(-1, density.dim), scales[1:, None].minimum(room)])
+    factors = factors.repeat_interleave(INFLATED_POINTS, dim=0)
+    plain, log_plain = gaussian.push(gaussian.reference(len(factors), generator))
+    points = gaussian.center + factors * (plain - gaussian.center)
+    values, log_proposal = density(points), log_plain - factors.log().sum(1)
     shares = (values - log_proposal - pool.log_mass).exp() / INFLATED_POINTS
     rows = (shares > LARGEST_MISSED_SHARE / INFLATED_POINTS).nonzero()[:, 0]
     if len(rows):

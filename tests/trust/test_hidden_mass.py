@@ -15,10 +15,11 @@ def verdict(log_density, dim, **options):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_slab_under_a_spike(seed):
+@pytest.mark.parametrize("spiked", [3, 5])
+def test_a_slab_under_a_spike(seed, spiked):
     def log_density(x):
-        squared = x.square().sum(1) / 2
-        return (-squared).logaddexp(-squared * 1e4 + 5 * math.log(100))
+        squared, rest = (part.square().sum(1) / 2 for part in (x[:, :spiked], x[:, spiked:]))
+        return (-squared).logaddexp(-squared * 1e4 + spiked * math.log(100)) - rest
 
     report = verdict(log_density, 5, seed=seed)
     assert report.verdict == "unreliable" and "does not reach" in " ".join(report.reasons)
