@@ -210,7 +210,8 @@ def scaling_study():
     print("| Observations | CPU seconds | Added MB | Verdict |")
     costs = []
     for observations in (OBSERVATIONS, 10 * OBSERVATIONS):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
+        # A spawned process would inherit this one's peak memory as its own.
+        with multiprocessing.get_context("forkserver").Pool(1) as pool:
             seconds, memory, verdict = pool.apply(_cost, (observations,))
         costs.append((seconds, memory))
         print(f"| {observations:,} | {seconds:.1f} | {memory:.0f} | {verdict} |", flush=True)

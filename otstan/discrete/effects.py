@@ -37,6 +37,11 @@ class Effects(Record):
     """(labels, levels, continuous)."""
     log_scales: Tensor
 
+    def recall(self, labels: Tensor, continuous: Tensor) -> Tensor:
+        """The inverse of `place`."""
+        origin, log_scale = self.place(labels, torch.zeros_like(continuous))
+        return (continuous - origin) / log_scale.exp()
+
     @property
     def measured(self) -> bool:
         return bool(self.shifts.numel())
@@ -96,7 +101,7 @@ def _modes(job: Job, density: LabelDensity, labels: Tensor, hint: Tensor) -> Mix
 
 def _by_laplace(density: LabelDensity, labels: Tensor, modes: Mixture) -> Effects | None:
     base = modes.parts[0]
-    reference = _peak(Given(density, labels), base)
+    reference = nearest_peak(Given(density, labels), base)
     if reference is None:
         return None
     shifts = base.center.new_zeros(density.count, density.levels, base.dim)
@@ -104,18 +109,20 @@ def _by_laplace(density: LabelDensity, labels: Tensor, modes: Mixture) -> Effect
     for row, level in (1 - density.one_hot(labels[0])).nonzero().tolist():
         changed = labels.clone()
         changed[0, row] = level
-        found = _peak(Given(density, changed), base)
+        found = nearest_peak(Given(density, changed), base)
         if found is None:
             both = density.join(torch.cat([changed, labels]), base.center.expand(2, -1))
             log_masses[row, level] = -density(both).diff()[0].nan_to_num(math.inf)
         else:
-            changes = (after - before for after, before in zip(found, reference, strict=True))
-            log_masses[row, level], shifts[row, level], log_scales[row, level] = changes
+            after, before = found[1], reference[1]
+            log_masses[row, level] = found[0] - reference[0]
+            shifts[row, level] = after.center - before.center
+            log_scales[row, level] = (after.scale.norm(dim=1) / before.scale.norm(dim=1)).log()
     return Effects(labels, modes, log_masses, shifts, log_scales)
 
 
-def _peak(view: Given, guess: TransportMap) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The log mass, the centre and the log sds of the nearest peak, if there is one."""
+def nearest_peak(view: Given, guess: TransportMap) -> tuple[Tensor, TransportMap] | None:
+    """The log mass and the Gaussian of the nearest peak, if there is one."""
     point, factor = guess.center, guess.scale
     # A label may change a scale a thousandfold, so the second pass starts from the first's.
     for _ in range(2):
@@ -124,4 +131,4 @@ def _peak(view: Given, guess: TransportMap) -> tuple[Tensor, Tensor, Tensor] | N
         factor, peaked = laplace(view, point, factor)
     if not (peaked and run.arrived[0]):
         return None
-    return run.values[0] + factor.diagonal().log().sum(), point, factor.norm(dim=1).log()
+    return run.values[0] + factor.diagonal().log().sum(), TransportMap.gaussian(point, factor)

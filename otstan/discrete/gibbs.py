@@ -15,6 +15,7 @@ from torch import Tensor
 
 from otstan.discrete.effects import Effects
 from otstan.discrete.labels import ContinuousView, LabelDensity
+from otstan.discrete.leaps import Leaps, can_leap
 from otstan.discrete.summed import draw_levels
 from otstan.maps.mixture import uniform
 from otstan.records import Record
@@ -95,8 +96,7 @@ def start_chains(
     modes = effects.modes
     x = modes.replace(log_weights=0 * modes.log_weights).draw(CHAINS, generator)
     view = Standardised(density, labels, effects)
-    origin, log_scale = effects.place(labels, 0 * given)
-    x = x.where(view(x).isfinite()[:, None], (given - origin) / log_scale.exp())
+    x = x.where(view(x).isfinite()[:, None], effects.recall(labels, given))
     kernel = mcmc.Kernel(modes, x, 1.0, math.pi, mcmc.ACCEPTANCE_AIMS[0])
     if density.continuous:
         kernel = mcmc.start_chains(view, modes, x, generator)
@@ -133,6 +133,15 @@ def _advance(
     move = transition(view, kernel.metric, State.at(view, kernel.points), sizes, steps, generator)
     points = jump(view, kernel.metric, move.state, generator).points
     return chains.replace(kernel=kernel.replace(points=points)), int(move.divergent.sum())
+
+
+def _leapt(
+    density: LabelDensity, chains: GibbsChains, leaps: Leaps, generator: torch.Generator
+) -> GibbsChains:
+    points = leaps.sweep(chains.view(density).whole(chains.kernel.points), generator)
+    labels, continuous = density.split(points)
+    kernel = chains.kernel.replace(points=chains.effects.recall(labels, continuous))
+    return chains.replace(labels=labels, kernel=kernel)
 
 
 def _by_flips(density: LabelDensity, chains: GibbsChains, generator: torch.Generator) -> Tensor:
@@ -176,9 +185,13 @@ def run_chains(
 ) -> GibbsRun:
     """Thin more and more until the diagnostics pass. A run that fails is the next one's burn-in."""
     length = math.ceil(max(draws, mcmc.FEWEST_DRAWS) / CHAINS)
+    leaps = None
     while True:
-        run = _run(density, chains, length, generator)
+        run = _run(density, chains, length, leaps, generator)
         chains = run.chains
+        if leaps is None and run.shortfall > LARGEST_GROWTH and can_leap(density, chains.effects):
+            leaps = Leaps(density, chains.effects)
+            continue
         if run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE:
             stricter = [aim for aim in mcmc.ACCEPTANCE_AIMS if aim > chains.kernel.aim]
             if not stricter:
@@ -196,11 +209,17 @@ def run_chains(
 
 
 def _run(
-    density: LabelDensity, chains: GibbsChains, length: int, generator: torch.Generator
+    density: LabelDensity,
+    chains: GibbsChains,
+    length: int,
+    leaps: Leaps | None,
+    generator: torch.Generator,
 ) -> GibbsRun:
     kept, divergences = [], 0
     for _ in range(length):
         for _ in range(chains.stride):
+            if leaps is not None:
+                chains = _leapt(density, chains, leaps, generator)
             chains, diverged = _advance(density, chains, generator)
             divergences += diverged
         kept.append(chains.view(density).whole(chains.kernel.points))

@@ -13,11 +13,12 @@ from torch import Tensor
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
 from otstan.job import Job
-from otstan.ladder import LISTED_COLUMNS, flat_directions
+from otstan.ladder import LISTED_COLUMNS
 from otstan.maps.mixture import uniform
 from otstan.records import Record
 from otstan.trust import sentences
 from otstan.trust.diagnosis import Method
+from otstan.trust.improper import flat_directions
 from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sample, Sampler
 from otstan.trust.weights import weigh
 

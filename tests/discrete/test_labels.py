@@ -9,9 +9,13 @@ from scipy.stats import norm
 
 import otstan
 from benchmarks import discrete_studies as studies
+from otstan.discrete.effects import measure_effects
 from otstan.discrete.labels import LabelDensity
+from otstan.discrete.leaps import Leaps
 from otstan.discrete.summed import Summed
 from otstan.errors import ArgumentError, ProgramError
+from otstan.job import running
+from otstan.options import Options
 from otstan.stan import open_model
 
 own_draws = pytest.mark.filterwarnings("ignore:The draws are unreliable")
@@ -125,6 +129,22 @@ def test_spike_and_slab_matches_enumeration(fit, stan_models):
     assert result.diagnose().verdict == "corrected"
     assert error(result, exact) < 0.03
     assert (result.stan_variable("beta")[result.stan_variable("z") == 1] == 0).all()
+
+
+def test_leaps_mix_collinear_covariates(stan_models):
+    rng = np.random.default_rng(0)
+    X = 3 * (rng.normal(size=(30, 1)) + 0.02 * rng.normal(size=(30, 3)))
+    y = rng.normal(X[:, 0])
+    data = {"N": 30, "P": 3, "X": X, "y": y, "sigma": 1.0, "inclusion": 0.5}
+    model = open_model(stan_models / "spike_and_slab.stan", data)
+    density = LabelDensity(model, otstan.Labels("z"))
+    points = torch.tensor([2.0, 1, 1, 1, 0, 0], dtype=torch.float64).repeat(4000, 1)
+    with running(density, Options(), progress=False) as job:
+        leaps = Leaps(density, measure_effects(job, density, points[0]))
+        for _ in range(20):
+            points = leaps.sweep(points, job.generator)
+    exact = enumerated(3, lambda z: studies.linear_model(X * z, y, 1.0)[0])
+    np.testing.assert_allclose((points[:, :3] - 1).mean(0), exact, atol=4 * 0.5 / 4000**0.5)
 
 
 def test_a_narrow_continuous_spike_is_not_missed(fit):

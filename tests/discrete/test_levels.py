@@ -76,7 +76,7 @@ def test_a_coupled_map_is_a_transport_map_with_the_density_it_claims(fit, kind):
         assert share == pytest.approx(level / 3, abs=0.02)
         mean = float(density @ grid / density.sum())
         assert mean == pytest.approx(float(y[y[:, 0] == level, 1].mean()), abs=0.05)
-        # Untrained, each level's draws are pulled about 0.8 sd towards its side of the cell.
+        # Training must undo the pull of each level's cell on x₂.
         assert mean == pytest.approx(3 * level, abs=0.3 * level)
 
     # The gradient of a convex function is monotone.
