@@ -23,7 +23,7 @@ def can_leap(density: LabelDensity, effects: Effects) -> bool:
 
 
 class Leaps:
-    """A Gaussian depends on its labelling alone, so the Metropolis tests are exact."""
+    """A Gaussian depends on its labelling alone, so the acceptance tests are exact."""
 
     def __init__(self, density: LabelDensity, effects: Effects) -> None:
         self.density, self.effects = density, effects
@@ -65,6 +65,7 @@ class Leaps:
             steps = torch.randint(1, density.levels, (count,), generator=generator).to(x.device)
             changed[:, row] = (changed[:, row] + steps) % density.levels
             new = self._at(changed, x)[1]
-            accepted = uniform(count, x, generator).log() < new - values
+            # Barker's rule: under Metropolis's, labels that hardly matter would flip in step.
+            accepted = uniform(count, x, generator) < (new - values).sigmoid()
             labels, values = changed.where(accepted[:, None], labels), new.where(accepted, values)
         return self._at(labels, x)[0]

@@ -28,7 +28,7 @@ from otstan.training.units import with_units
 
 # At the default scale x₂ moves a score by this many sd of its noise. An ordinal level wins on
 # an interval as narrow as its probability, so its scores must move far less.
-ONE_HOT_COUPLING, ORDINAL_COUPLING = 5e-3, 1e-5
+ONE_HOT_COUPLING, ORDINAL_COUPLING = 5e-4, 1e-5
 HEIGHT_POINTS, JUDGING_POINTS = 512, 2048
 # Balancing averages over as many points as give this many scores.
 BALANCE_SCORES, BALANCE_STEPS = 2**14, 40
