@@ -122,15 +122,14 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
 
     lost = not start.peaked or pool.divergence > LOST_DIVERGENCE
     refit = options.family != "affine" and can_regress(job, job.density.dim)
-    if not lost:
-        if refit and pool.divergence > RESCUED_DIVERGENCE:
-            attempt = _rescued(job, start, (gaussians[0], pool)) or attempt
-        sample = (attempt.exact is not None and attempt.cheaply()) or attempt.last_resort()
-        if not attempt.stranded:
-            return attempt, sample
-    fresh = _rescued(job, start, None)
+    if lost:
+        attempt = _rescued(job, start, None) or attempt
+    elif refit and pool.divergence > RESCUED_DIVERGENCE:
+        attempt = _rescued(job, start, (gaussians[0], pool)) or attempt
+    sample = (attempt.exact is not None and attempt.cheaply()) or attempt.last_resort()
+    fresh = _rescued(job, start, None) if attempt.stranded and not lost else None
     if fresh is None:
-        return attempt, attempt.last_resort() if lost else sample
+        return attempt, sample
     return fresh, fresh.cheaply() or fresh.last_resort()
 
 

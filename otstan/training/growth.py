@@ -106,9 +106,9 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
 
     first = _with_units(job, affine)
     if moments is not None and start.draws is not None and can_regress(job, affine.dim):
-        warm = sinkhorn_step(_with_units(job, moments), start.draws, job.generator)
-        if options.geometry == "whitened" and _overlap(job, density, warm) > pool.overlap:
-            first, gaussian = warm, moments
+        moved = sinkhorn_step(_with_units(job, moments), start.draws, job.generator)
+        if options.geometry == "whitened" and _overlap(job, density, moved) > pool.overlap:
+            first, gaussian = moved, moments
     to_beat = pool if options.family == "auto" else None
     for doublings in range(DOUBLINGS + 1):
         if to_beat is None:

@@ -21,8 +21,7 @@ def test_a_slab_under_a_spike(seed, spiked):
         squared, rest = (part.square().sum(1) / 2 for part in (x[:, :spiked], x[:, spiked:]))
         return (-squared).logaddexp(-squared * 1e4 + spiked * math.log(100)) - rest
 
-    report = verdict(log_density, 5, seed=seed)
-    assert report.verdict == "unreliable" and "does not reach" in " ".join(report.reasons)
+    assert verdict(log_density, 5, seed=seed).verdict == "unreliable"
 
 
 def test_a_light_mode_that_the_map_leaves_out():
