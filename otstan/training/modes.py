@@ -60,6 +60,11 @@ def _atlas(transport: TransportMap, gates: Mixture, charts: list[TransportMap]) 
     return Trained(Sampler(transport, Atlas(gates, tuple(map(Defensive, charts))), gates))
 
 
+def _log_mass(pool: Pool) -> float:
+    """Relative to the pool's estimate of the map's own mass, which cancels most of the noise."""
+    return float(pool.log_weights.logsumexp(0) - (pool.log_map - pool.log_proposal).logsumexp(0))
+
+
 def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
     """One pass: each share's Gaussian and mass, without the modes that turn out to have none."""
     gaussians, pools = [], []
@@ -68,7 +73,7 @@ def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
         *_, gaussian = gaussian_rounds(share, gaussian, job.generator)
         gaussians.append(gaussian)
         pools.append(weigh(share, Defensive(gaussian), MASS_POINTS, job.generator))
-    masses = gates.log_weights.new_tensor([pool.log_mass for pool in pools])
+    masses = gates.log_weights.new_tensor([_log_mass(pool) for pool in pools])
     keep = [i for i, kept in enumerate(matters(gaussians, masses)) if kept] or [0]
     mixture = Mixture(tuple(gaussians[i] for i in keep), masses[keep].log_softmax(0))
     return mixture, [pools[i] for i in keep]

@@ -41,6 +41,8 @@ CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
 MOST_CHECK_POINTS = 16384
 # A map covers a mode if its pool finds at least this share of the mode's known weight.
 COVERED_SHARE = 0.6
+# An sd that is off by this much hints at a tail, and calls for the long probe.
+DOUBTFUL_SD = 0.1
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
 
@@ -267,7 +269,7 @@ class Attempt:
                     self._learn(scattered=torch.cat([stray, known]))
                     self.setbacks.append(sentences.STRAY_MASS)
                     return False
-            doubtful = sampler.audit is None or not sampler.audit.passes(margin=0)
+            doubtful = sampler.audit is None or sampler.audit.worst(margin=0)[1] > DOUBTFUL_SD
             share = missed_share(
                 job.density,
                 sampler.proposal,
