@@ -21,6 +21,8 @@ LEAPFROG_STEPS = 4
 # Inflated draws go out by powers of this factor: a few, and more while the narrowest parameter's
 # spread is still below that of Stan's starting points.
 INFLATION, FEWEST_INFLATIONS, INFLATIONS, INFLATED_POINTS = 3.0, 4, 9, 16
+# One lucky point can raise an alarm, so a larger sample must confirm it.
+CONFIRMING_POINTS = 1024
 SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1)) + 2 * INFLATIONS * INFLATED_POINTS
 # Step sizes are log-uniform over this range, times d^(-1/4): small steps can enter a neck.
 STEP_RANGE = (0.1, 1.2)
@@ -52,23 +54,27 @@ def stray_mass(
     """Points of real mass beyond the pool's reach, among draws of a Gaussian and its inflations.
 
     A broad component under a narrow peak has no peak of its own, and chains in the narrow one
-    never step out to it. Its mass is estimated by importance sampling at each scale. Such an
-    estimate seldom exceeds the truth, so false alarms are rare.
+    never step out to it. Its mass is estimated by importance sampling at each scale.
     """
     scales = INFLATION ** pool.points.new_tensor(range(INFLATIONS))
     scales = scales[: FEWEST_INFLATIONS + int((scales * gaussian.widths().min() < 1).sum())]
     # Each scale is tried on every coordinate, and on the narrow ones alone.
     room = (1 / gaussian.widths()).clamp(min=1)
     factors = torch.cat([scales[:, None].expand(-1, density.dim), scales[1:, None].minimum(room)])
-    factors = factors.repeat_interleave(INFLATED_POINTS, dim=0)
-    plain, log_plain = gaussian.push(gaussian.reference(len(factors), generator))
-    points = gaussian.center + factors * (plain - gaussian.center)
-    values, log_proposal = density(points), log_plain - factors.log().sum(1)
-    shares = (values - log_proposal - pool.log_mass).exp() / INFLATED_POINTS
-    rows = (shares > LARGEST_MISSED_SHARE / INFLATED_POINTS).nonzero()[:, 0]
-    if len(rows):
-        rows = rows[_unreached(proposal, pool, points[rows], values[rows])]
-    return points[rows] if shares[rows].sum() > LARGEST_MISSED_SHARE else None
+    for count in (INFLATED_POINTS, CONFIRMING_POINTS):
+        each = factors.repeat_interleave(count, dim=0)
+        plain, log_plain = gaussian.push(gaussian.reference(len(each), generator))
+        points = gaussian.center + each * (plain - gaussian.center)
+        values, log_proposal = density(points), log_plain - each.log().sum(1)
+        shares = (values - log_proposal - pool.log_mass).exp() / count
+        stray = shares > LARGEST_MISSED_SHARE / count
+        if stray.any():
+            stray[stray.clone()] = _unreached(proposal, pool, points[stray], values[stray])
+        alarmed = shares.where(stray, 0.0).view(-1, count).sum(1) > LARGEST_MISSED_SHARE
+        if not alarmed.any():
+            return None
+        factors = factors[alarmed]
+    return points[stray]
 
 
 def missed_share(
