@@ -87,7 +87,7 @@ class Session:
     def flow(self, kind: str, name: str, budget: float | None) -> list[dict | None]:
         jobs = {}
         for seed in range(1, self.arguments.peer_seeds + 1) if budget else ():
-            key, w2 = self._seeded(f"{name}-{kind}", seed)
+            key, w2 = f"{name}-{kind}-seed{seed}", (self.arguments.points, 0)
             spent = _median([self.store.get(key)], "evaluations")
             if (
                 spent
@@ -159,7 +159,7 @@ def stage_table(ours: dict[str, list[dict]]) -> str:
     return table("Median evaluations by stage", ["Target", *stages, "All", "Seconds"], rows)
 
 
-def peer_table(session: Session, ours: dict[str, list[dict]], floors: dict) -> str:
+def peer_table(session: Session, ours: dict[str, list[dict]]) -> str:
     rows = []
     for name, own in ours.items():
         budget = _median(own, "evaluations")
@@ -171,9 +171,9 @@ def peer_table(session: Session, ours: dict[str, list[dict]], floors: dict) -> s
                 rows.append(
                     [name, label, _median(runs, "evaluations"), found]
                     + [_median(runs, key) for key in ("weight_error", "kl", "ess_share")]
-                    + [ratio(_median(runs, "w2"), floors[name]), _median(runs, "rhat")]
+                    + [_median(runs, "rhat")]
                 )
-    scores = ["Evaluations", "Modes", "Weight error", "KL", "ESS share", "W2² ratio", "R-hat"]
+    scores = ["Evaluations", "Modes", "Weight error", "KL", "ESS share", "R-hat"]
     return table("Beside flows and NUTS: medians over seeds", ["Target", "Method", *scores], rows)
 
 
@@ -225,7 +225,7 @@ def main(argv: list[str] | None = None) -> None:
     floors = {name: session.floor(name) for name in ours}
     sections = [*own_tables(ours, floors), stage_table(ours)]
     if not session.arguments.stages:
-        sections.append(peer_table(session, ours, floors))
+        sections.append(peer_table(session, ours))
         sections += [study(session) for study in (elbow_table, switching_table, search_table)]
     session.store.publish(*sections)
 

@@ -140,7 +140,7 @@ def _warm_start(source: Any, density: Density, options: Options) -> Any:
         if sampler.audit is None or sampler.faults or sampler.kernel is not None:
             return source._sample.points
         sampler = sampler.to(options.device)
-        return Earlier(sampler.map, sampler.metric, source._sampler.audit.divergence)
+        return Earlier(sampler.map, sampler.metric, source._sampler.audit.divergence, sampler.peak)
     if isinstance(source, str) and not source.endswith(".csv") and not os.path.exists(source):
         raise ArgumentError(
             f"warm_start must be one of {', '.join(map(repr, WARM_STARTS))}, a cmdstanpy fit, "

@@ -80,9 +80,10 @@ def _train(job: Job, start: Start, earlier: Earlier | None) -> Attempt:
         components = job.options.convex.components or 1
         if components > 1 and len(trained.sampler.metric.parts) == 1:
             trained = _with_components(job, trained, components)
-    displaced = start.draws is not None and start.peaked and len(start.gaussians) == 1
-    peaks = tuple(start.gaussians) if displaced else ()
-    return Attempt(job, trained.sampler, trained.pool, peaks=peaks)
+    single = start.peaked and len(start.gaussians) == 1
+    sampler = trained.sampler.replace(peak=start.gaussians[0] if single else None)
+    peaks = tuple(start.gaussians) if single and start.draws is not None else ()
+    return Attempt(job, sampler, trained.pool, peaks=peaks)
 
 
 def _with_components(job: Job, trained: Trained, components: int) -> Trained:

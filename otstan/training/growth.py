@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -76,18 +76,14 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
     gaussian = start.gaussians[0]
     yield _trained(in_geometry(gaussian, options.geometry), gaussian)
     moments = None if start.draws is None else from_draws(job, start.draws, gaussian)
-    if earlier is not None and len(earlier.metric.parts) == 1:
-        gaussian = earlier.metric.parts[0].replace(center=gaussian.center)
+    if earlier is not None and earlier.peak is not None and gaussian.scale.ndim == 2:
+        gaussian = _carried(earlier.metric.parts[0], earlier.peak, gaussian)
+        if _can_inherit(earlier, options) and (yield from _inherited(job, earlier, gaussian)):
+            return
     gaussian = within_budget(affine_rounds(job, moments or gaussian), moments or gaussian)
     affine = in_geometry(gaussian, options.geometry)
     yield _trained(affine, gaussian)
     if options.family == "affine" or not gaussian.scale.isfinite().all():
-        return
-
-    if earlier is not None and _can_inherit(earlier, options):
-        goal = max(regression.GOAL, STILL_FITS * earlier.divergence)
-        for better in convex_rounds(job, density, _inherit(earlier, gaussian), goal):
-            yield _trained(better, gaussian)
         return
 
     with job.stage("check"):
@@ -115,7 +111,7 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
             yield _trained(first, gaussian)
         seen: list[Pool] = []
         best = within_budget(convex_rounds(job, density, first, seen=seen), first)
-        proposal = focused(best, reduce(add, seen[-FOCUS_ROUNDS:])) if seen else Defensive(best)
+        proposal = _proposal(best, seen)
         if to_beat is None:
             yield _trained(best, gaussian)
         with job.stage("check"):
@@ -159,14 +155,47 @@ def _with_units(job: Job, affine: TransportMap) -> TransportMap:
     )
 
 
+def _carried(gaussian: TransportMap, old: TransportMap, new: TransportMap) -> TransportMap:
+    """A Gaussian, moved as the new data have moved the Laplace approximation."""
+    center = new.unwhiten(old.whiten(gaussian.center[None]))[0]
+    relative = torch.linalg.solve_triangular(old.scale, gaussian.scale, upper=False)
+    return TransportMap.gaussian(center, new.scale @ relative)
+
+
 def _can_inherit(earlier: Earlier, options: Options) -> bool:
-    old, free = earlier.map, options.convex == Convex() and options.geometry == "whitened"
-    return free and isinstance(old.potential, Ridge) and old.scale.ndim == 2
+    wanted = ("auto", Convex() if isinstance(earlier.map.potential, Ridge) else "affine")
+    whitened = options.geometry == "whitened" and earlier.map.scale.ndim == 2
+    return whitened and options.family in wanted
 
 
-def _inherit(earlier: Earlier, gaussian: TransportMap) -> TransportMap:
-    """The earlier potential, which holds the posterior's shape, in the new posterior's frame."""
-    return gaussian.replace(potential=earlier.map.potential)
+def _inherited(
+    job: Job, earlier: Earlier, gaussian: TransportMap
+) -> Generator[Trained, None, bool]:
+    """The earlier potential, which holds the posterior's shape, in the new posterior's frame.
+
+    Returns whether that is the end of training.
+    """
+    transport = gaussian.replace(potential=earlier.map.potential)
+    with job.stage("check"):
+        pool = weigh(job.density, Defensive(transport), CHECK_POINTS, job.generator)
+    job.log("inherited", pool.divergence)
+    bias = audit(job.density, pool, job.seed())
+    yield _trained(transport, gaussian, pool, bias)
+    goal = max(regression.GOAL, STILL_FITS * earlier.divergence)
+    if job.options.family == "affine":
+        return pool.divergence < goal
+    if bias.passes() and pool.divergence < max(goal, AFFINE_DIVERGENCE):
+        return True
+    if not isinstance(transport.potential, Ridge) or pool.divergence > REACH:
+        return False
+    seen: list[Pool] = []
+    best = within_budget(convex_rounds(job, job.density, transport, goal, seen), transport)
+    yield Trained(Sampler(best, _proposal(best, seen), Mixture.of(gaussian)))
+    return True
+
+
+def _proposal(transport: TransportMap, seen: list[Pool]) -> Defensive:
+    return focused(transport, reduce(add, seen[-FOCUS_ROUNDS:])) if seen else Defensive(transport)
 
 
 def convex_rounds(

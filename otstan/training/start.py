@@ -42,6 +42,7 @@ class Earlier:
     map: TransportMap
     metric: Mixture
     divergence: float
+    peak: TransportMap | None
 
 
 @dataclass(frozen=True)

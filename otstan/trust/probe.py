@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,12 +13,17 @@ from otstan.maps.mixture import Mixture, uniform
 from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
 from otstan.trust.hmc import State, jump, transition
-from otstan.trust.resample import resample
+from otstan.trust.resample import output_scores, resample
 from otstan.trust.weights import Pool
 
 # (chains, trajectories) of the short probe, and of the long one that follows any doubt.
 SHORT, LONG = (32, 4), (64, 48)
 LEAPFROG_STEPS = 4
+# A variance may lose this many times that share, which is 1.5% of the sd. The chains are short,
+# so they find only part of what is missing.
+VARIANCE_ALLOWANCE = 3.0
+# Starts are favoured by this power of their largest z-score, up to this many sd.
+TILT_POWER, FARTHEST_TILT = 5, 5.0
 # Inflated draws go out by powers of this factor: a few, and more while the narrowest parameter's
 # spread is still below that of Stan's starting points.
 INFLATION, FEWEST_INFLATIONS, INFLATIONS, INFLATED_POINTS = 3.0, 4, 9, 16
@@ -29,7 +35,7 @@ STEP_RANGE = (0.1, 1.2)
 # Beyond this divergence the map has visible faults, and the long probe always runs.
 DOUBTFUL_DIVERGENCE = 0.15
 # A point is out of reach when its weight alone would be this share of the whole pool.
-OUT_OF_REACH = 0.02
+OUT_OF_REACH = 0.01
 # One per cent of the mass, three sd out, moves a mean by 0.03 sd and an sd by 4%.
 LARGEST_MISSED_SHARE = 0.01
 
@@ -86,11 +92,22 @@ def missed_share(
     *,
     doubtful: bool = False,
 ) -> float:
-    """Start exact chains from the weighted pool, and see how often they leave its reach."""
+    """Start exact chains from the weighted pool, and see how much they find beyond its reach.
+
+    Most chains start in the tails, where a ridge or a neck would lead away, and count for less
+    in proportion. What they find is a share of the mass, or of a variance if that is graver.
+    """
+    mean = pool.weights @ pool.points
+    sd = (pool.weights @ (pool.points - mean).square()).sqrt()
+    extremity = ((pool.points - mean) / sd).abs().amax(1).nan_to_num(0).clamp(max=FARTHEST_TILT)
+    typical = pool.weights @ extremity
+    tilt = ((extremity / typical).clamp(min=1) ** TILT_POWER).nan_to_num(1)
+    tilted = replace(pool, log_density=pool.log_density + tilt.log())
     sizes = [LONG] if doubtful or pool.divergence > DOUBTFUL_DIVERGENCE else [SHORT, LONG]
     low, high = (bound / density.dim**0.25 for bound in STEP_RANGE)
     for chains, length in sizes:
-        state = State.at(density, pool.points[resample(pool, chains, generator)])
+        starts = resample(tilted, chains, generator)
+        state = State.at(density, pool.points[starts])
         visited = []
         for _ in range(length):
             steps = low * (high / low) ** uniform(chains, pool.points, generator)
@@ -99,7 +116,9 @@ def missed_share(
             visited.append(state)
         kept = visited[length // 4 :]
         points, values = torch.cat([s.points for s in kept]), torch.cat([s.values for s in kept])
-        share = out_of_reach(proposal, pool, points, values)
-        if not share:
-            break
-    return share
+        weights = ((pool.weights @ tilt) / tilt[starts]).repeat(len(kept)) / len(points)
+        beyond = _unreached(proposal, pool, points, values)
+        if not beyond.any():
+            return 0.0
+    variances = weights[beyond].cpu() @ output_scores(density, pool, points[beyond], generator) ** 2
+    return max(float(weights[beyond].sum()), float(variances.max()) / VARIANCE_ALLOWANCE)

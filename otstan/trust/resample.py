@@ -51,18 +51,25 @@ def _capacity(pool: Pool) -> float:
     return low
 
 
+def output_scores(
+    density: Density, pool: Pool, points: Tensor, generator: torch.Generator
+) -> Tensor:
+    """The z-scores of these points' parameters and transformed parameters, on the CPU."""
+    typical = pool.points[resample(pool, MOMENT_DRAWS, generator)]
+    values = torch.from_numpy(density.outputs(torch.cat([points, typical]), 0, generated=False))
+    values, typical = values.split([len(points), MOMENT_DRAWS])
+    scores = ((values - typical.mean(0)) / typical.std(0)).nan_to_num(0, 0, 0)
+    # A column that barely varies, such as a rare indicator, has no sd to speak of.
+    return scores.clamp(-(MOMENT_DRAWS**0.5), MOMENT_DRAWS**0.5)
+
+
 def _influence(density: Density, pool: Pool, draws: int, generator: torch.Generator) -> float:
     """How many times larger the pool must be for its repeated points to move no estimate."""
     counts, heaviest = (draws * pool.weights).topk(INSPECTED_POINTS)
     counts, heaviest = counts[counts > 2, None].cpu(), heaviest[counts > 2]
     if not len(heaviest):
         return 0.0
-    rows = torch.cat([heaviest, resample(pool, MOMENT_DRAWS, generator)])
-    values = torch.from_numpy(density.outputs(pool.points[rows], 0, generated=False))
-    typical = values[len(heaviest) :]
-    scores = ((values - typical.mean(0)) / typical.std(0)).nan_to_num(0, 0, 0)
-    # A column that barely varies, such as a rare indicator, has no sd to speak of.
-    scores = scores.clamp(-(MOMENT_DRAWS**0.5), MOMENT_DRAWS**0.5)[: len(heaviest)]
+    scores = output_scores(density, pool, pool.points[heaviest], generator)
     repeats = counts * (counts - 2) / draws
     mean = (repeats * scores.square()).sum(0) / MEAN_EXCESS
     sd = (repeats * ((scores.square() - 1) / 2).square()).sum(0) / SD_EXCESS

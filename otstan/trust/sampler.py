@@ -81,6 +81,8 @@ class Sampler(Record):
     faults: tuple[str, ...] = ()
     """Why nothing drawn with this sampler can be trusted."""
     advice: tuple[str, ...] = ()
+    peak: TransportMap | None = None
+    """The Laplace approximation at the one mode, which shows a later fit how its data moved."""
     refuted: bool = False
     """Whether a probe has found mass beyond the pool. A later, luckier one does not undo that."""
 
@@ -282,7 +284,7 @@ class Attempt:
                 values = job.density(self.exact)
                 share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))
         if share > LARGEST_MISSED_SHARE:
-            self.setbacks.append(sentences.about_probe(share))
+            self.setbacks.append(sentences.PROBE_FAILED)
             self._learn(refuted=True)
             return False
         self._learn(vouched=True)

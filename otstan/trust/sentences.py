@@ -18,6 +18,7 @@ FEWEST_TAIL_DRAWS, HEAVY_TAIL_DRAWS = 1000, 100_000
 
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
 STRAY_MASS = "Draws from beyond the map found a region of mass that it does not reach."
+PROBE_FAILED = "Exact MCMC steps found mass where the map never goes, enough to move an estimate."
 RAISE_BUDGET = "Raise max_evaluations, or leave it out."
 ALLOW_CORRECTION = "Use correct=True, which corrects the map's draws."
 REPARAMETERISE = (
@@ -103,10 +104,6 @@ def about_heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[str]:
         f"The tails of {', '.join(heavy)} are so heavy that even exact draws give an unstable sd "
         f"(± {errors.max():.0%} or more here). Report quantiles instead."
     ]
-
-
-def about_probe(share: float) -> str:
-    return f"Exact MCMC steps spent {share:.1%} of their time where the map never goes."
 
 
 def about_run(run: Run) -> str:

@@ -98,16 +98,19 @@ def test_many_dimensions_use_the_low_rank_form():
     assert z.sum(1).std() / dim**0.5 == pytest.approx(0.2, rel=4 * error)
 
 
-def test_an_earlier_fit_halves_the_training(stan_models):
+@pytest.mark.parametrize("family", ["affine", "convex"])
+def test_an_earlier_fit_halves_the_training(stan_models, family):
     rng = np.random.default_rng(1)
     design = np.c_[np.ones(63), rng.normal(size=(63, 4))]
     y = (rng.random(63) < special.expit(design @ [0.5, 1.5, -1, 0, 1])).astype(int)
 
     def fit(rows, **options):
         data = {"N": rows, "K": 5, "X": design[:rows], "y": y[:rows]}
-        return otstan.fit(stan_models / "logistic_regression.stan", data, seed=rows, **options)
+        return otstan.fit(
+            stan_models / "logistic_regression.stan", data, seed=rows, family=family, **options
+        )
 
     cold, warm = fit(63), fit(63, warm_start=fit(60))
-    assert 2 * warm.evaluations_by_stage["training"] <= cold.evaluations_by_stage["training"]
+    assert 2 * warm.evaluations_by_stage.get("training", 0) <= cold.evaluations_by_stage["training"]
     a, b = cold.summary(), warm.summary()
     assert (abs(a["mean"] - b["mean"]) < 4 * np.hypot(a.mcse, b.mcse)).all()
