@@ -19,7 +19,7 @@ from otstan.trust.weights import Pool
 # (chains, trajectories) of the short probe, and of the long one that follows any doubt.
 SHORT, LONG = (32, 4), (64, 48)
 LEAPFROG_STEPS = 4
-# A variance may lose this many times that share, which is 1.5% of the sd. The chains are short,
+# A variance may lose this multiple of LARGEST_MISSED_SHARE: 1.5% of the sd. The chains are short,
 # so they find only part of what is missing.
 VARIANCE_ALLOWANCE = 3.0
 # Starts are favoured by this power of their largest z-score, up to this many sd.
