@@ -60,9 +60,8 @@ class Potential(Record, ABC):
         self, z: Tensor, start: Tensor | None = None, tolerance: float = NEWTON_TOLERANCE
     ) -> Tensor:
         """The x with ∇u(x) = z: damped Newton on the convex function u(x) - z·x."""
-        result = (self.guess(z) if start is None else start).clone()
-        rows = torch.arange(len(z), device=z.device)
-        x = result
+        x = self.guess(z) if start is None else start
+        result, rows = x.clone(), torch.arange(len(z), device=z.device)
         for _ in range(NEWTON_STEPS):
             residual, step = self.newton_step(x, z)
             slope = (residual * step).sum(-1)

@@ -75,6 +75,15 @@ def test_inverse_round_trip(potential, radius):
     torch.testing.assert_close(potential.invert(potential.gradient(x)), x, rtol=0, atol=1e-8)
 
 
+def test_a_near_start_needs_no_line_search(monkeypatch):
+    potential, x = POTENTIALS["mixed units"], normal(300, DIM, seed=12)
+    z, rows, value = potential.gradient(x), [], Ridge.value
+    monkeypatch.setattr(Ridge, "value", lambda self, at: rows.append(len(at)) or value(self, at))
+    potential.invert(z, x + 0.01, tolerance=1e-3)
+    # The value before a full Newton step, and after it.
+    assert rows == [300, 300]
+
+
 def test_gradient_is_onto(potential):
     z = 4 * normal(300, DIM, seed=13)
     torch.testing.assert_close(potential.gradient(potential.invert(z)), z, rtol=0, atol=1e-7)
