@@ -31,7 +31,7 @@ from otstan.options import Convex
 from otstan.potentials.quadratic import LowRank
 from otstan.stan import open_model
 from otstan.training.adam import adam_steps, path_gradient
-from otstan.training.growth import unit_rates
+from otstan.training.convex import unit_rates
 from otstan.training.units import with_units
 
 STUDIES = ("reference", "nuts", "agreement", "step", "memory")

@@ -12,11 +12,13 @@ from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
+from otstan.training.convex import can_regress
 from otstan.training.cover import cover
-from otstan.training.growth import Trained, can_regress, grow
+from otstan.training.growth import grow
 from otstan.training.modes import grow_several
 from otstan.training.search import MOST_MODES
 from otstan.training.start import Earlier, Start, find_start
+from otstan.training.trained import Trained
 from otstan.training.warm import rescue_draws, warm_draws
 from otstan.trust import sentences
 from otstan.trust.audit import Audit

@@ -26,7 +26,7 @@ from otstan.options import Convex
 from otstan.potentials.quadratic import identity
 from otstan.potentials.ridge import Ridge
 from otstan.targets.density import Density
-from otstan.training.growth import can_regress, convex_rounds
+from otstan.training.convex import can_regress, convex_rounds
 from otstan.training.modes import Share
 from otstan.training.regression import GOAL
 from otstan.trust.audit import MARGIN, Audit, audit

@@ -21,9 +21,9 @@ from otstan.maps.mixture import Mixture, categorical
 from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.options import Convex
 from otstan.potentials.quadratic import identity
+from otstan.training.convex import AFFINE_DIVERGENCE, can_regress, convex_rounds
 from otstan.training.cover import common_frame
 from otstan.training.geometry import in_frame
-from otstan.training.growth import AFFINE_DIVERGENCE, can_regress, convex_rounds
 from otstan.training.modes import grow_several
 from otstan.training.search import box_starts
 from otstan.training.start import Start, affine_rounds, find_start

@@ -24,9 +24,9 @@ from otstan.maps.matching import triangular
 from otstan.potentials.quadratic import Quadratic, identity
 from otstan.potentials.ridge import Ridge
 from otstan.training.adam import adam_steps
+from otstan.training.convex import unit_rates
 from otstan.training.gaussian import balanced_points, factor_of
 from otstan.training.geometry import euclidean_frame, in_frame, root_of
-from otstan.training.growth import unit_rates
 
 # With this scale × κ, labels that follow x₂ move the continuous parameters by a negligible amount.
 SHORT_PRODUCT = 1e-4

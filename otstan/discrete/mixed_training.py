@@ -23,7 +23,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.potentials.quadratic import QuadraticForm
 from otstan.potentials.ridge import Ridge
 from otstan.training.adam import adam_steps
-from otstan.training.growth import unit_rates
+from otstan.training.convex import unit_rates
 from otstan.training.units import with_units
 
 # At the default scale x₂ moves a score by this many sd of its noise. An ordinal level wins on

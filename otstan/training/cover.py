@@ -16,8 +16,8 @@ from otstan.potentials.maximum import Maximum
 from otstan.potentials.quadratic import QuadraticForm, identity
 from otstan.potentials.ridge import Ridge
 from otstan.training.adam import adam_steps, score_gradient
+from otstan.training.convex import unit_rates
 from otstan.training.geometry import euclidean_frame, in_frame, root_of
-from otstan.training.growth import unit_rates
 from otstan.training.units import with_units
 
 # In the exact map, points within δ of a cell's border go to the mode's tail beyond Φ⁻¹(δ). Each

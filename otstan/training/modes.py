@@ -16,12 +16,14 @@ from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive
 from otstan.options import Convex
 from otstan.targets.density import Density
+from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds
 from otstan.training.cover import common_frame, cover
 from otstan.training.gaussian import gaussian_rounds
 from otstan.training.geometry import in_frame
-from otstan.training.growth import AFFINE_DIVERGENCE, Trained, convex_rounds, grow
+from otstan.training.growth import grow
 from otstan.training.search import matters
 from otstan.training.start import Start
+from otstan.training.trained import Trained
 from otstan.trust.sampler import Sampler
 from otstan.trust.weights import Pool, weigh
 

@@ -96,14 +96,17 @@ def _step(
     return now, FIRST_DAMPING
 
 
+def round_size(parameters: int) -> int:
+    return max(FEWEST_POINTS, POINTS_PER_PARAMETER * parameters)
+
+
 def regression_rounds(
     job: Job, density: Density, transport: TransportMap, goal: float, seen: list[Pool]
 ) -> Iterator[TransportMap]:
     """Yield each map that beats the earlier ones on fresh points, which go into `seen`."""
     potential = transport.potential
     assert isinstance(potential, Ridge)
-    count = POINTS_PER_PARAMETER * parameter_count(transport.dim, len(potential.gains))
-    count = max(FEWEST_POINTS, count)
+    count = round_size(parameter_count(transport.dim, len(potential.gains)))
     memory = [transport.center.new_empty(0, *shape) for shape in ([transport.dim],) * 2 + ([],) * 2]
     # Uncorrected draws have nothing but the map to make them right.
     patience = PATIENCE if job.options.correct else PATIENCE + 1

@@ -52,9 +52,9 @@ class Audit(Record):
         even = self.light_tailed and self.divergence <= LARGEST_DIVERGENCE
         return even and self.leak <= LARGEST_LEAK and mean < MEAN_LIMIT and sd < SD_LIMIT
 
-    def suffices_for(self, draws: int) -> bool:
+    def suffices_for(self, draws: int, margin: float = MARGIN) -> bool:
         """Whether the bias is also within the Monte Carlo error of this many draws."""
-        mean, sd = self.worst()
+        mean, sd = self.worst(margin)
         within = max(mean, sd * math.sqrt(2)) <= draws**-0.5
         return self.passes() and within and self.leak * draws < 0.01
 

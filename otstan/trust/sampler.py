@@ -117,7 +117,7 @@ class Attempt:
             own = sampler.proposal if shared else Defensive(sampler.map)
             pool = self._first_pool() if shared else self._weigh(own)
             bias = sampler.audit or audit(job.density, pool, job.seed())
-            while not job.options.correct and not bias.passes() and bias.passes(margin=-1):
+            while self._undecided(bias, len(pool)):
                 if len(pool) >= MOST_CHECK_POINTS or job.density.allowance < 2 * len(pool):
                     break
                 pool += weigh(job.density, own, len(pool), job.generator)
@@ -129,6 +129,16 @@ class Attempt:
             if (found < COVERED_SHARE * sampler.metric.log_weights.exp()).any():
                 bias = bias.replace(light_tailed=False)
         self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
+
+    def _undecided(self, bias: Audit, points: int) -> bool:
+        """Whether more points could show that the map's own draws will do."""
+        options = self.job.options
+        if not options.correct:
+            return not bias.passes() and bias.passes(margin=-1)
+        # Correction would need more points than this anyway, and uses these too.
+        draws = max(options.draws, options.total)
+        wanted = 2 * points <= options.draws
+        return wanted and not bias.suffices_for(draws) and bias.suffices_for(draws, margin=0)
 
     def condemn(self, fault: str, *advice: str) -> None:
         """Record why nothing drawn with this sampler can be trusted."""
