@@ -98,7 +98,10 @@ def _check_sampler(saved: SavedFit) -> None:
         *(part.forward(torch.zeros_like(points)) for part in sampler.metric.parts),
         sampler.metric.draw(1, generator),
         *(
-            [sampler.kernel.points, sampler.kernel.metric.draw(1, generator)]
+            [
+                sampler.kernel.place(sampler.kernel.points)[0],
+                sampler.kernel.metric.draw(1, generator),
+            ]
             if sampler.kernel
             else []
         ),

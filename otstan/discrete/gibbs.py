@@ -19,9 +19,11 @@ from otstan.discrete.leaps import Leaps, can_leap
 from otstan.discrete.summed import draw_levels
 from otstan.maps.mixture import uniform
 from otstan.records import Record
-from otstan.trust import mcmc
+from otstan.trust import mcmc, tuning
 from otstan.trust.convergence import effective_size, rank_diagnostics
-from otstan.trust.hmc import State, jump, transition
+from otstan.trust.hmc import State
+from otstan.trust.kernel import Kernel, advance
+from otstan.trust.tuning import ACCEPTANCE_AIMS
 
 CHAINS = 32
 # Warm-up alternates this many sweeps with these windows of HMC tuning.
@@ -35,6 +37,8 @@ LONGEST_STRIDE, HOPELESS_OVERRUN, LARGEST_GROWTH = 32, 3.0, 4.0
 
 class Standardised(ContinuousView):
     """Row r is the density given chain r's labels, in the coordinates of the reference labels."""
+
+    fixed_rows = True
 
     def __init__(self, owner: LabelDensity, labels: Tensor, effects: Effects) -> None:
         self.owner, self.labels, self.effects = owner, labels, effects
@@ -56,7 +60,7 @@ class Standardised(ContinuousView):
 class GibbsChains(Record):
     effects: Effects
     labels: Tensor
-    kernel: mcmc.Kernel
+    kernel: Kernel
     period: int
     """Rows this far apart are drawn together from one gradient. With 0, every flip is evaluated."""
     stride: int = 1
@@ -97,9 +101,9 @@ def start_chains(
     x = modes.replace(log_weights=0 * modes.log_weights).draw(CHAINS, generator)
     view = Standardised(density, labels, effects)
     x = x.where(view(x).isfinite()[:, None], effects.recall(labels, given))
-    kernel = mcmc.Kernel(modes, x, 1.0, math.pi, mcmc.ACCEPTANCE_AIMS[0])
+    kernel = Kernel(modes, x, 1.0, math.pi, ACCEPTANCE_AIMS[0])
     if density.continuous:
-        kernel = mcmc.start_chains(view, modes, x, generator)
+        kernel = tuning.start_chains(view, modes, x, generator)
     chains = GibbsChains(effects, labels, kernel, 0 if effects.measured else period)
     return warmed(density, chains, WARM_ROUNDS, generator)
 
@@ -111,7 +115,7 @@ def warmed(
         for _ in range(WARM_SWEEPS):
             chains = _advance(density, chains, generator)[0]
         if density.continuous:
-            kernel = mcmc.tune(chains.view(density), chains.kernel, WARM_WINDOWS, generator)
+            kernel = tuning.tune(chains.view(density), chains.kernel, WARM_WINDOWS, generator)
             chains = chains.replace(kernel=kernel)
     return chains
 
@@ -125,14 +129,9 @@ def _advance(
     if not density.continuous:
         return chains, 0
     view, kernel = chains.view(density), chains.kernel
-    chance = uniform(CHAINS + 1, kernel.points, generator)
-    (low, high), (short, long) = mcmc.STEP_JITTER, mcmc.DURATION_RANGE
-    duration = (short + (long - short) * float(chance[0])) * kernel.turn_time
-    steps = max(1, round(min(duration / kernel.step_size, mcmc.LONGEST_TRAJECTORY)))
-    sizes = kernel.step_size * (low + (high - low) * chance[1:])
-    move = transition(view, kernel.metric, State.at(view, kernel.points), sizes, steps, generator)
-    points = jump(view, kernel.metric, move.state, generator).points
-    return chains.replace(kernel=kernel.replace(points=points)), int(move.divergent.sum())
+    move = advance(view, kernel, State.at(view, kernel.points), generator)
+    kernel = kernel.replace(points=move.state.points)
+    return chains.replace(kernel=kernel), int(move.divergent.sum())
 
 
 def _leapt(
@@ -193,7 +192,7 @@ def run_chains(
             leaps = Leaps(density, chains.effects)
             continue
         if run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE:
-            stricter = [aim for aim in mcmc.ACCEPTANCE_AIMS if aim > chains.kernel.aim]
+            stricter = [aim for aim in ACCEPTANCE_AIMS if aim > chains.kernel.aim]
             if not stricter:
                 return run
             chains = chains.replace(kernel=chains.kernel.replace(aim=stricter[0]))

@@ -12,7 +12,7 @@ from otstan.potentials.quadratic import LowRank, identity
 DENSE_LIMIT = 256
 # The low-rank part is sought among this many leading directions of the points, and as many
 # of the gradients.
-SEARCHED_RANK = 48
+SEARCHED_RANK = 64
 POWER_ITERATIONS = 2
 # A direction is kept if its variance differs from the diagonal's by more than this factor.
 NOTABLE_VARIANCE = 1.5
@@ -46,7 +46,7 @@ def matched(
     scale = (x.norm(dim=0) / g.norm(dim=0)).sqrt()
     scale = scale.where(scale.isfinite() & (scale > 0), frame.scale)
     x, g = x / scale, g * scale
-    span = torch.linalg.qr(torch.cat([_leading(x, generator), _leading(g, generator)], dim=1)).Q
+    span = _leading(x + g, generator)
     variances, vectors = _geometric_mean(x @ span, g @ span)
     notable = variances.maximum(1 / variances) > NOTABLE_VARIANCE
     zeros = torch.zeros_like(center)

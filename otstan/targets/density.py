@@ -46,6 +46,8 @@ class Density(ABC):
     """A batch that would take `evaluations` past this raises `BudgetExhausted`."""
     observer: Callable[[], None] | None = None
     """Called after each batch, to move a progress bar."""
+    fixed_rows = False
+    """Whether each row of a batch has a density of its own, so that no batch may be split."""
 
     @abstractmethod
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -136,6 +138,23 @@ class Density(ABC):
         if sound.is_cpu and sound.all():
             return values, gradients
         return values.where(sound, -math.inf), gradients.where(sound[:, None], 0.0)
+
+
+class Derived(Density):
+    """A density that is computed from another of the same dimension, and shares its budget."""
+
+    def __init__(self, whole: Density) -> None:
+        self.whole, self.dim, self.layout = whole, whole.dim, whole.layout
+
+    @property
+    def allowance(self) -> float:
+        return self.whole.allowance
+
+    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
+        return self.whole.outputs(points, seed, generated)
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        return self.whole.unconstrain(values)
 
 
 class LogDensity(torch.autograd.Function):

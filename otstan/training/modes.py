@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.job import Job, within_budget
@@ -15,7 +12,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive
 from otstan.options import Convex
-from otstan.targets.density import Density
+from otstan.targets.density import Density, Derived
 from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds
 from otstan.training.cover import common_frame, cover
 from otstan.training.gaussian import gaussian_rounds
@@ -32,16 +29,12 @@ PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
 
 
-class Share(Density):
+class Share(Derived):
     """The posterior times one part's share of each point. The shares sum to the posterior."""
 
     def __init__(self, whole: Density, gates: Mixture, index: int) -> None:
-        self.whole, self.gates, self.index = whole, gates, index
-        self.dim, self.layout = whole.dim, whole.layout
-
-    @property
-    def allowance(self) -> float:
-        return self.whole.allowance
+        super().__init__(whole)
+        self.gates, self.index = gates, index
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         with torch.set_grad_enabled(gradient):
@@ -50,12 +43,6 @@ class Share(Density):
             if not gradient:
                 return values, None
             return values.detach(), torch.autograd.grad(values.sum(), leaf)[0]
-
-    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
-        return self.whole.outputs(points, seed, generated)
-
-    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
-        return self.whole.unconstrain(values)
 
 
 def _atlas(transport: TransportMap, gates: Mixture, charts: list[TransportMap]) -> Trained:

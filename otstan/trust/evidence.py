@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import torch
 
-from otstan.maps.mixture import Mixture
 from otstan.targets.density import Density
 from otstan.trust.convergence import effective_size
 from otstan.trust.mcmc import Run
@@ -33,13 +32,13 @@ class Evidence:
         return f"{self.value:.3f} ± {self.error:.3f}{caveat}"
 
 
-def bridge(
-    density: Density, run: Run, gaussian: Mixture, generator: torch.Generator
-) -> tuple[float, float]:
-    """The estimate and error of Meng and Wong's optimal bridge from a Gaussian to the chains."""
-    chains = run.values - gaussian.log_prob(run.points.flatten(0, 1)).view_as(run.values)
+def bridge(density: Density, run: Run, generator: torch.Generator) -> tuple[float, float]:
+    """The estimate and error of Meng and Wong's optimal bridge from the chains' metric to them."""
+    kernel, gaussian = run.kernel, run.kernel.metric
+    own = kernel.recall(run.points.flatten(0, 1))
+    chains = run.values + (kernel.place(own)[1] - gaussian.log_prob(own)).view_as(run.values)
     points = gaussian.draw(chains.numel(), generator)
-    proposed = density(points) - gaussian.log_prob(points)
+    proposed = kernel.view(density)(points) - gaussian.log_prob(points)
     estimate = chains.median()
     for _ in range(BRIDGE_ITERATIONS):
         forward, backward = (proposed - estimate).sigmoid(), (estimate - chains).sigmoid()

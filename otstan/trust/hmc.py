@@ -6,6 +6,7 @@ and it does not move between modes.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,10 @@ from otstan.targets.density import Density
 DIVERGENT_ENERGY = 1000.0
 # A trajectory that has diverged never comes back, so the energy is checked only this often.
 ENERGY_INTERVAL = 4
+# A trajectory whose energy changes by this much is rough. A well-tuned one's changes by about 0.5.
+ROUGH_ENERGY = 5.0
+# Each level of refinement divides the step by this.
+REFINEMENT = 3
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,17 @@ class State:
         assert gradients is not None
         return cls(points, values, gradients)
 
+    def __getitem__(self, rows: Tensor) -> State:
+        return State(self.points[rows], self.values[rows], self.gradients[rows])
+
+    def put(self, rows: Tensor, other: State) -> State:
+        """A copy with `other` in these rows."""
+        return State(
+            self.points.index_copy(0, rows, other.points),
+            self.values.index_copy(0, rows, other.values),
+            self.gradients.index_copy(0, rows, other.gradients),
+        )
+
     def where(self, chosen: Tensor, other: State) -> State:
         rows = chosen[:, None]
         return State(
@@ -46,8 +62,87 @@ class State:
 class Move:
     state: State
     acceptance: Tensor
+    """The chance that each chain's first trajectory had."""
     divergent: Tensor
     steps: int
+    """Leapfrog steps of the first trajectory."""
+    refined: Tensor
+    """Which chains went again with shorter steps."""
+    batches: int
+    """Leapfrog steps of all the trajectories."""
+
+
+@dataclass(frozen=True)
+class _Phase:
+    """Chains with their momenta, the modes that give their metrics, and their step sizes."""
+
+    state: State
+    momentum: Tensor
+    labels: Tensor
+    sizes: Tensor
+
+    def __getitem__(self, rows: Tensor) -> _Phase:
+        return _Phase(self.state[rows], self.momentum[rows], self.labels[rows], self.sizes[rows])
+
+
+class _Leapfrog:
+    def __init__(self, density: Density, metric: Mixture) -> None:
+        self.density, self.metric, self.batches = density, metric, 0
+
+    def run(
+        self, start: _Phase, steps: int, division: int = 1, stop_when_turned: float | None = None
+    ) -> tuple[_Phase, Tensor]:
+        """The end with its momentum reversed, and the error in energy: infinite if it diverged."""
+        metric, labels, end = self.metric, start.labels, start.state
+        size, steps = start.sizes[:, None] / division, steps * division
+        energy = start.momentum.square().sum(1) / 2 - end.values
+        travelled = torch.zeros_like(start.momentum)
+        failed, turned = (torch.zeros_like(labels, dtype=torch.bool) for _ in range(2))
+        force = metric.each(TransportMap.pull, labels, end.gradients)
+        momentum, failures = start.momentum.addcmul(size, force, value=0.5), 0
+        for taken in range(1, steps + 1):
+            self.batches += 1
+            points = end.points.addcmul(size, metric.each(TransportMap.spread, labels, momentum))
+            # A diverged chain waits at its start, where the model is quick to evaluate.
+            points = start.state.points.where(failed[:, None], points) if failures else points
+            end = State.at(self.density, points)
+            force = metric.each(TransportMap.pull, labels, end.gradients)
+            if taken % ENERGY_INTERVAL == 0 or taken == steps or stop_when_turned is not None:
+                level = momentum.addcmul(size, force, value=0.5)
+                error = level.square().sum(1) / 2 - end.values - energy
+                failed |= ~(error < DIVERGENT_ENERGY)
+                failures = int(failed.sum())
+                if failures == len(failed):
+                    break
+            if stop_when_turned is not None:
+                travelled += momentum
+                turned |= failed | ((travelled * level).sum(1) < 0)
+                if turned.double().mean() >= stop_when_turned:
+                    break
+            momentum.addcmul_(size, force)
+        return _Phase(end, -level, labels, start.sizes), error.masked_fill(failed, math.inf)
+
+    def refine(self, start: _Phase, steps: int, levels: int) -> tuple[State, Tensor, Tensor]:
+        """For rough trajectories: new ends, their errors, and which stayed rough at every level.
+
+        A chain takes the first level of shorter steps at which its trajectory is smooth. The way
+        back must be rough at each level before that one, or the move could not be undone.
+        """
+        ends, errors = start.state, torch.full_like(start.sizes, math.inf)
+        rows = torch.arange(len(errors), device=errors.device)
+        for level in range(1, levels + 1):
+            end, error = self.run(start[rows], steps, REFINEMENT**level)
+            smooth = error.abs() < ROUGH_ENERGY
+            kept = smooth.nonzero()[:, 0]
+            for coarser in range(level):
+                if len(kept):
+                    back = self.run(end[kept], steps, REFINEMENT**coarser)[1]
+                    kept = kept[~(back.abs() < ROUGH_ENERGY)]
+            ends, errors[rows[kept]] = ends.put(rows[kept], end.state[kept]), error[kept]
+            rows = rows[~smooth]
+            if not len(rows):
+                break
+        return ends, errors, rows
 
 
 def transition(
@@ -57,47 +152,35 @@ def transition(
     step_sizes: Tensor,
     steps: int,
     generator: torch.Generator,
+    *,
+    refinements: int = 0,
     stop_when_turned: float | None = None,
 ) -> Move:
     """One trajectory for each chain.
 
     Each chain first draws the mode whose Gaussian is its metric, and the Metropolis test
-    includes the probability of that draw. `stop_when_turned` ends the trajectories once that
-    share of chains has made a U-turn, which breaks detailed balance: it is for warm-up alone.
+    includes the probability of that draw. A chain that meets high curvature goes again with
+    shorter steps, up to `refinements` times, so that a rare neck does not set every chain's step.
+    `stop_when_turned` ends the trajectories once that share of chains has made a U-turn, which
+    breaks detailed balance: it is for warm-up alone.
     """
     log_shares = metric.log_shares(state.points)
     labels = categorical(log_shares, generator)
-    momentum = metric.parts[0].reference(len(labels), generator)
-    energy = momentum.square().sum(1) / 2 - state.values
-    size = step_sizes[:, None]
-    end, travelled = state, torch.zeros_like(momentum)
-    failed, turned = (torch.zeros_like(labels, dtype=torch.bool) for _ in range(2))
-    force = metric.each(TransportMap.pull, labels, state.gradients)
-    momentum.addcmul_(size, force, value=0.5)
-    taken, any_failed = 0, False
-    while taken < steps:
-        taken += 1
-        points = end.points.addcmul(size, metric.each(TransportMap.spread, labels, momentum))
-        # A diverged chain waits at its start, where the model is quick to evaluate.
-        end = State.at(
-            density, state.points.where(failed[:, None], points) if any_failed else points
-        )
-        force = metric.each(TransportMap.pull, labels, end.gradients)
-        if taken % ENERGY_INTERVAL == 0 or taken == steps or stop_when_turned is not None:
-            level = momentum.addcmul(size, force, value=0.5)
-            error = level.square().sum(1) / 2 - end.values - energy
-            failed |= ~(error < DIVERGENT_ENERGY)
-            any_failed = bool(failed.any())
-        if stop_when_turned is not None:
-            travelled += momentum
-            turned |= failed | ((travelled * level).sum(1) < 0)
-            if turned.double().mean() >= stop_when_turned:
-                break
-        momentum.addcmul_(size, force)
+    start = _Phase(state, metric.parts[0].reference(len(labels), generator), labels, step_sizes)
+    leapfrog = _Leapfrog(density, metric)
+    first, error = leapfrog.run(start, steps, 1, stop_when_turned)
+    end, divergent = first.state, error.isinf()
+    steps = steps if stop_when_turned is None else leapfrog.batches
+    chance = (-error).clamp(max=0).exp()
+    rough = (error.abs() >= ROUGH_ENERGY) & bool(refinements)
+    if rough.any():
+        rows = rough.nonzero()[:, 0]
+        ends, error[rows], unresolved = leapfrog.refine(start[rows], steps, refinements)
+        end, divergent = end.put(rows, ends), torch.zeros_like(rough)
+        divergent[rows[unresolved]] = True
     change = (metric.log_shares(end.points) - log_shares).gather(1, labels[:, None])[:, 0]
-    acceptance = (change - error).clamp(max=0).exp().nan_to_num(0).where(~failed, 0.0)
-    accepted = uniform(len(labels), acceptance, generator) < acceptance
-    return Move(end.where(accepted, state), acceptance, failed, taken)
+    accepted = uniform(len(labels), error, generator).log() < change - error
+    return Move(end.where(accepted, state), chance, divergent, steps, rough, leapfrog.batches)
 
 
 def jump(density: Density, metric: Mixture, state: State, generator: torch.Generator) -> State:

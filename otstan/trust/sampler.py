@@ -21,11 +21,12 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive, Proposal
 from otstan.records import Record
-from otstan.trust import mcmc, sentences
+from otstan.trust import mcmc, sentences, tuning
 from otstan.trust.audit import Audit, audit
 from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Diagnosis, Method, Verdict
 from otstan.trust.evidence import bridge
+from otstan.trust.kernel import Kernel
 from otstan.trust.probe import (
     LARGEST_MISSED_SHARE,
     SHORT_COST,
@@ -72,7 +73,7 @@ class Sampler(Record):
     audit: Audit | None = None
     vouched: bool = False
     """Whether probes have confirmed that the audit's pool covers the posterior."""
-    kernel: mcmc.Kernel | None = None
+    kernel: Kernel | None = None
     """Present once only MCMC will do."""
     scattered: Tensor | None = None
     """Peaks that the map does not cover. Only chains that mix among them can be trusted."""
@@ -192,11 +193,11 @@ class Attempt:
             kernel = sampler.kernel or self._first_kernel()
             if sampler.kernel is not None:
                 # A fresh stretch of warm-up makes these draws independent of the last ones.
-                kernel = mcmc.tune(job.density, kernel, mcmc.WINDOWS[-1:], job.generator)
+                kernel = tuning.tune(job.density, kernel, tuning.WINDOWS[-1:], job.generator)
             run = mcmc.run_chains(job.density, kernel, draws, job.generator)
             self._learn(kernel=run.kernel, vouched=False)
             if sampler.kernel is None and job.density.allowance >= run.values.numel():
-                self._learn(log_mass=bridge(job.density, run, run.kernel.metric, job.generator))
+                self._learn(log_mass=bridge(job.density, run, job.generator))
         self.stranded = run.stranded
         chains, length = run.values.shape
         points = run.points.flatten(0, 1)
@@ -230,7 +231,7 @@ class Attempt:
             math.gcd(chains, draws),
         )
 
-    def _first_kernel(self) -> mcmc.Kernel:
+    def _first_kernel(self) -> Kernel:
         job = self.job
         count = mcmc.chain_count(job.density.dim)
         starts = self.exact if self.sampler.scattered is None else self.sampler.scattered
@@ -239,7 +240,7 @@ class Attempt:
             pool = self._first_pool()
             starts = pool.points[pool.log_weights >= pool.log_weights.median()]
         order = torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]
-        return mcmc.start_chains(job.density, self.sampler.metric, starts[order], job.generator)
+        return tuning.start_chains(job.density, self.sampler.metric, starts[order], job.generator)
 
     def _resampled(self) -> Sample | None:
         job, sampler = self.job, self.sampler

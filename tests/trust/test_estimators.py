@@ -7,7 +7,7 @@ import otstan
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.targets.torch_target import TorchDensity
-from otstan.trust import mcmc
+from otstan.trust import mcmc, tuning
 from otstan.trust.convergence import effective_size, rank_diagnostics
 from otstan.trust.evidence import bridge
 from otstan.trust.weights import pareto_shape
@@ -45,10 +45,10 @@ def test_chains_weigh_two_modes_from_a_wrong_metric():
     metric = Mixture((part(-5.7, 1.2), part(6, 0.25)), torch.tensor([0.5, 0.5]).double().log())
     density = TorchDensity(otstan.Target(lambda x: truth.log_prob(x) + 3, dim=1))
     generator = torch.Generator().manual_seed(1)
-    kernel = mcmc.start_chains(density, metric, metric.draw(32, generator), generator)
+    kernel = tuning.start_chains(density, metric, metric.draw(32, generator), generator)
     run = mcmc.run_chains(density, kernel, 4000, generator)
     assert not run.faults
     error = float(0.75 * 0.25 / run.ess.min()) ** 0.5
     assert float((run.points < 0).double().mean()) == pytest.approx(0.75, abs=4 * error)
-    value, error = bridge(density, run, metric, generator)
+    value, error = bridge(density, run, generator)
     assert error < 0.02 and value == pytest.approx(3, abs=4 * error)

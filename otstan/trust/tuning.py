@@ -1,0 +1,143 @@
+"""Warm-up: the chains' step size, the length of their trajectories, and their geometry."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import matched
+from otstan.maps.mixture import Mixture
+from otstan.maps.noncentring import Noncentring
+from otstan.targets.density import Density
+from otstan.trust.hierarchy import fit_noncentring
+from otstan.trust.hmc import State
+from otstan.trust.kernel import LONGEST_TRAJECTORY, Kernel, advance
+
+# Trajectories in each window. The geometry is refitted after all but the last.
+WINDOWS = (10, 10, 20, 40, 60, 30)
+# If the last refit lowers the misfit by this factor, the chains were still on their way.
+UNSETTLED, EXTRA_WINDOWS = 1.6, 3
+# After divergences, the run starts again with the next of these acceptance rates.
+ACCEPTANCE_AIMS = (0.8, 0.95, 0.99)
+MEASURING_INTERVAL = 5
+# A refit mends a poor metric more cheaply than long trajectories would. So in the first, short
+# windows a trajectory has at most this many steps for each trajectory of its window.
+STEPS_PER_TRAJECTORY = 2
+REFINEMENTS = 3
+# In tuning the step, a trajectory that has to be refined counts as this many rejections.
+REFINING_COST = 8.0
+# The second change frees a group's mean from its scale, once the first has freed its members.
+MOST_CHANGES = 2
+# A change costs time at every step, so it must bring the misfit down to this share.
+USEFUL_CHANGE = 0.8
+# Shorter windows hold too few points to find a hierarchy in.
+HIERARCHY_WINDOW = 20
+
+
+def start_chains(
+    density: Density, metric: Mixture, points: Tensor, generator: torch.Generator
+) -> Kernel:
+    refinements = 0 if density.fixed_rows else REFINEMENTS
+    step_size = density.dim**-0.25
+    kernel = Kernel(metric, points, step_size, math.pi, ACCEPTANCE_AIMS[0], (), refinements)
+    return tune(density, kernel, WINDOWS, generator)
+
+
+def tune(
+    density: Density, kernel: Kernel, windows: tuple[int, ...], generator: torch.Generator
+) -> Kernel:
+    """Adapt the step size, the trajectory's length and, for one mode, the geometry."""
+    *fitting, last = windows
+    for index, length in enumerate([*fitting, *fitting[-1:] * EXTRA_WINDOWS], start=1):
+        kernel, visited = _window(kernel.view(density), kernel, length, generator)
+        gain = 1.0
+        if len(kernel.metric.parts) == 1:
+            search = length >= HIERARCHY_WINDOW and not density.fixed_rows
+            kernel, gain = _refit(kernel, visited[length // 4 :], search, generator)
+        if index >= len(fitting) and (gain < UNSETTLED or density.fixed_rows):
+            break
+    return _window(kernel.view(density), kernel, last, generator)[0]
+
+
+def _window(
+    view: Density, kernel: Kernel, length: int, generator: torch.Generator
+) -> tuple[Kernel, list[State]]:
+    state = State.at(view, kernel.points)
+    longest = STEPS_PER_TRAJECTORY * length if length <= HIERARCHY_WINDOW else LONGEST_TRAJECTORY
+    visited, log_steps = [], []
+    for iteration in range(length):
+        measure = (iteration + 1) % MEASURING_INTERVAL == 0
+        move = advance(view, kernel, state, generator, measure=measure, longest=longest)
+        state = move.state
+        visited.append(state)
+        # Robbins-Monro on the log of the rejection rate, which grows as the step squared.
+        rejection = float((1 - move.acceptance).masked_fill(move.refined, REFINING_COST).mean())
+        surprise = min(max(1 - rejection / (1 - kernel.aim), -3.0), 1.0)
+        turn = move.steps * kernel.step_size
+        kernel = kernel.replace(
+            step_size=kernel.step_size * math.exp(0.5 * surprise / (1 + iteration / 4) ** 0.5),
+            turn_time=math.sqrt(kernel.turn_time * turn) if measure else kernel.turn_time,
+        )
+        log_steps.append(math.log(kernel.step_size))
+    late = log_steps[length // 2 :]
+    return kernel.replace(step_size=math.exp(sum(late) / len(late)), points=state.points), visited
+
+
+@dataclass(frozen=True)
+class _Geometry:
+    """Changes of variables, the visited points in their coordinates, and a Gaussian for those."""
+
+    changes: tuple[Noncentring, ...]
+    points: Tensor
+    gradients: Tensor
+    gaussian: TransportMap
+
+    @property
+    def misfit(self) -> float:
+        """Like the root of the Fisher divergence, but less swayed by a few points in a neck."""
+        gaps = self.gaussian.inverse(self.points) + self.gaussian.pull(self.gradients)
+        return float(gaps.norm(dim=1).mean().nan_to_num(math.inf, math.inf))
+
+
+def _refit(
+    kernel: Kernel, visited: list[State], search: bool, generator: torch.Generator
+) -> tuple[Kernel, float]:
+    """The geometry that suits the visited points best, and how many times better it does."""
+    frame = kernel.metric.parts[0]
+    points = torch.cat([state.points for state in visited])
+    gradients = torch.cat([state.gradients for state in visited])
+
+    def fitted(changes: tuple[Noncentring, ...], u: Tensor, slopes: Tensor) -> _Geometry | None:
+        try:
+            gaussian = matched(frame, u, slopes, generator)
+        except torch.linalg.LinAlgError:
+            return None
+        sound = gaussian.scale.isfinite().all() and gaussian.scale_log_det().isfinite()
+        return _Geometry(changes, u, slopes, gaussian) if sound else None
+
+    old = _Geometry(kernel.changes, points, gradients, frame)
+    best = fresh = fitted(kernel.changes, points, gradients)
+    if search and kernel.changes:
+        for earlier in reversed(kernel.changes):
+            points, pullback = earlier.forward(points)
+            gradients = pullback.restore(gradients)
+        fresh = fitted((), points, gradients)
+    while search and fresh is not None and len(fresh.changes) < MOST_CHANGES:
+        if (change := fit_noncentring(fresh.points, fresh.gradients)) is None:
+            break
+        u = change.inverse(fresh.points)
+        trial = fitted((*fresh.changes, change), u, change.forward(u)[1].gradient(fresh.gradients))
+        if trial is None or not trial.misfit < USEFUL_CHANGE * fresh.misfit:
+            break
+        fresh = trial
+    if best is None or (fresh is not None and fresh.misfit < best.misfit):
+        best = fresh
+    if best is None:
+        return kernel, 1.0
+    tuned = kernel.replace(metric=Mixture.of(best.gaussian), changes=best.changes)
+    tuned = tuned.replace(points=tuned.recall(kernel.place(kernel.points)[0]))
+    return tuned, (1 + old.misfit) / (1 + best.misfit)
