@@ -13,7 +13,7 @@ from otstan.io.methods import Exports
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sampler import Sample
+from otstan.trust.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd

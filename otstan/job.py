@@ -34,6 +34,8 @@ class Job:
     """Evaluations so far, the family, and the divergence on fresh points."""
     notes: list[str] = field(default_factory=list)
     """Sentences for the report."""
+    inner: bool = False
+    """Whether this is a part of another job. Its map is then not the user's, nor reported on."""
 
     def seed(self) -> int:
         return next_seed(self.generator)

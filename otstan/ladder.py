@@ -5,13 +5,16 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
+from otstan.targets.density import Density
 from otstan.training.convex import can_regress
 from otstan.training.cover import cover
 from otstan.training.growth import grow
@@ -24,7 +27,8 @@ from otstan.trust import sentences
 from otstan.trust.audit import Audit
 from otstan.trust.improper import flat_directions
 from otstan.trust.probe import SHORT_COST
-from otstan.trust.sampler import CHECK_POINTS, Attempt, Sample, Sampler
+from otstan.trust.sample import Sample
+from otstan.trust.sampler import CHECK_POINTS, Attempt, Sampler
 from otstan.trust.weights import Pool
 
 # A map closer than this was trained well, and another start would lead to the same one.
@@ -147,6 +151,12 @@ def _rescued(job: Job, start: Start, near: tuple[TransportMap, Pool] | None) -> 
     return attempt
 
 
+def mode_places(density: Density, metric: Mixture) -> NDArray[np.float64]:
+    """The parameters at each mode's centre, on the constrained scale."""
+    centers = torch.stack([part.center for part in metric.parts])
+    return density.outputs(centers, 0, generated=False)[:, : density.layout.parameter_count]
+
+
 def _about_search(job: Job, start: Start, metric: Mixture) -> list[str]:
     count, layout = len(metric.parts), job.density.layout
     found = "one mode" if count == 1 else f"{count} modes"
@@ -159,8 +169,7 @@ def _about_search(job: Job, start: Start, metric: Mixture) -> list[str]:
         "none is left."
     ]
     if count > 1:
-        centers = torch.stack([part.center for part in metric.parts])
-        places = job.density.outputs(centers, 0, generated=False)
+        places = mode_places(job.density, metric)
         shown = min(LISTED_COLUMNS, layout.parameter_count)
         more = ", …" if shown < layout.parameter_count else ""
         for index in range(count):

@@ -17,7 +17,8 @@ from otstan.options import checked_device, whole_number
 from otstan.result import Fit
 from otstan.stan import StanDensity, open_model
 from otstan.targets.density import Density
-from otstan.trust.sampler import Sample, Sampler
+from otstan.trust.sample import Sample
+from otstan.trust.sampler import Sampler
 
 # Other processors round differently, and so an adaptive solver may take other steps. A changed
 # transform or density differs by far more than these, in a value and in nats.
@@ -97,15 +98,9 @@ def _check_sampler(saved: SavedFit) -> None:
         sampler.proposal.propose(WITNESSES, generator).points,
         *(part.forward(torch.zeros_like(points)) for part in sampler.metric.parts),
         sampler.metric.draw(1, generator),
-        *(
-            [
-                sampler.kernel.place(sampler.kernel.points)[0],
-                sampler.kernel.metric.draw(1, generator),
-            ]
-            if sampler.kernel
-            else []
-        ),
     ]
+    if kernel := sampler.kernel:
+        parts += [kernel.place(kernel.points)[0], kernel.metric.draw(1, generator)]
     if any(part.shape[1:] != points.shape[1:] for part in parts):
         raise Damaged("its map and its draws differ in dimension")
     if sampler.audit is not None:

@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
 from otstan.draws import Draws
 from otstan.errors import ArgumentError, warn
 from otstan.io.methods import Saving
 from otstan.job import running
+from otstan.ladder import mode_places
 from otstan.options import Options, check_size, checked_seed, whole_number
 from otstan.quantiles.methods import CenterOutward
 from otstan.targets.density import Density
 from otstan.training.elbow import elbow_curve
 from otstan.trust.evidence import Evidence
-from otstan.trust.sampler import Sample, Sampler
+from otstan.trust.sample import Sample
+from otstan.trust.sampler import Sampler
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,8 +135,7 @@ class Fit(Draws, CenterOutward, Saving):
         import pandas as pd
 
         metric, layout = self._continuous("modes").metric, self._density.layout
-        centers = torch.stack([part.center for part in metric.parts])
-        places = self._density.outputs(centers, 0, generated=False)[:, : layout.parameter_count]
+        places = mode_places(self._density, metric)
         table = pd.DataFrame(places, columns=layout.columns[: layout.parameter_count])
         table.insert(0, "weight__", metric.log_weights.exp().cpu().numpy())
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="mode"))

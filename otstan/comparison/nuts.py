@@ -16,7 +16,7 @@ from otstan.job import one_thread
 from otstan.targets.density import Chains, Density
 from otstan.trust.convergence import effective_size, rank_diagnostics
 from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sampler import Sample
+from otstan.trust.sample import Sample
 
 CHAINS = 4
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).

@@ -31,7 +31,8 @@ from otstan.training.modes import Share
 from otstan.training.regression import GOAL
 from otstan.trust.audit import MARGIN, Audit, audit
 from otstan.trust.probe import LARGEST_MISSED_SHARE
-from otstan.trust.sampler import CHECK_POINTS, Sample, Sampler
+from otstan.trust.sample import Sample
+from otstan.trust.sampler import CHECK_POINTS, Sampler
 from otstan.trust.weights import Pool, weigh
 
 MISFIT_POINTS = 512

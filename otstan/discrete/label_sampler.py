@@ -12,14 +12,15 @@ from otstan.discrete import gibbs
 from otstan.discrete.effects import Effects
 from otstan.discrete.labels import LabelDensity
 from otstan.discrete.summed import Summed
-from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
+from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.targets.layout import Layout
 from otstan.trust import mcmc, sentences
 from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Method
-from otstan.trust.sampler import Sample, Sampler
+from otstan.trust.sample import Sample, diagnosed
+from otstan.trust.sampler import Sampler
 
 ORDER_COMPONENTS = (
     "If the levels are exchangeable, order them, as with `ordered[K] mu`. If the log density can "
@@ -29,8 +30,6 @@ ORDER_COMPONENTS = (
 WRONG_FORM = (
     "At some of the drawn labels, the program does not have the form that its tests showed."
 )
-# A sentence is known by this many of its first characters, since the rest may hold figures.
-OPENING = 20
 
 
 def inner_job(job: Job, view: Summed) -> Job:
@@ -80,7 +79,7 @@ class SummedSampler(DiscreteSampler):
             raise BudgetExhausted
         if report.verdict == "unreliable":
             advice = (*report.advice, ORDER_COMPONENTS)
-            failed = self.replace(faults=(*self._relevant(view, report.reasons),), advice=advice)
+            failed = self.replace(faults=(*report.reasons,), advice=advice)
             return failed, failed.own(job)
         points, log_density, agreed = view.with_labels(inner.points, job.generator)
         if not agreed:
@@ -94,20 +93,12 @@ class SummedSampler(DiscreteSampler):
         reasons = [
             *self.about_map(layout),
             f"The labels were summed out {how}, and then drawn exactly given the other parameters.",
-            *(self._relevant(view, report.reasons) if view.dim else []),
+            *(report.reasons if view.dim else []),
         ]
         method: Method = report.method if view.dim else "mcmc"
         diagnosis = diagnosed(job, "corrected", method, effective, reasons)
         values = job.density.outputs(points, job.seed())
         return self, Sample(points, values, log_density, effective, diagnosis, inner.chains)
-
-    def _relevant(self, view: Summed, reasons: list[str]) -> list[str]:
-        """Without those about the summed-out posterior's own map, which the user never sees."""
-        bias = self.continuous.audit
-        hidden = [sentences.about_map(item, ALWAYS_CORRECT) for item in (None, bias)]
-        hidden += [] if bias is None else sentences.about_bias(bias, view.layout)
-        openings = tuple(sentence[:OPENING] for sentence in hidden)
-        return [reason for reason in reasons if not reason.startswith(openings)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.discrete.levels import Conditional, LevelDensity
-from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler, diagnosed
+from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler
 from otstan.job import Job
 from otstan.ladder import LISTED_COLUMNS
 from otstan.maps.mixture import uniform
@@ -19,7 +19,8 @@ from otstan.records import Record
 from otstan.trust import sentences
 from otstan.trust.diagnosis import Method
 from otstan.trust.improper import flat_directions
-from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sample, Sampler
+from otstan.trust.sample import Sample, diagnosed
+from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sampler
 from otstan.trust.weights import weigh
 
 # The masses' errors may add this share to the Monte Carlo variance of a level's probability,

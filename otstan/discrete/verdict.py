@@ -6,7 +6,6 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from otstan.discrete.mixed import DiscreteMap
 from otstan.errors import BudgetExhausted
@@ -15,8 +14,7 @@ from otstan.records import Record
 from otstan.targets.layout import Layout
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
-from otstan.trust.diagnosis import Diagnosis, Method, Verdict
-from otstan.trust.sampler import Sample
+from otstan.trust.sample import Sample, diagnosed
 
 # Passed as the size of the whole sample, this makes any map's bias too large to leave.
 ALWAYS_CORRECT = 10**30
@@ -86,15 +84,3 @@ class DiscreteSampler(Record):
             return ["With no continuous parameter, each level's probability is computed exactly."]
         bias = [] if self.audit is None else sentences.about_bias(self.audit, layout)
         return [*bias, *self.doubts]
-
-
-def diagnosed(
-    job: Job,
-    verdict: Verdict,
-    method: Method,
-    effective: NDArray[np.float64],
-    reasons: list[str],
-    advice: list[str] | None = None,
-) -> Diagnosis:
-    ess = float(effective[: job.density.layout.generated_start].min())
-    return Diagnosis(verdict, method, ess, reasons, advice or [], list(job.notes))

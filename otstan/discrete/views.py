@@ -71,4 +71,4 @@ class View(Density):
 
     def job(self, job: Job, **options: Any) -> Job:
         """A job on this view, with the randomness of `job` and accounts of its own."""
-        return Job(self, replace(job.options, **options), job.generator)
+        return Job(self, replace(job.options, **options), job.generator, inner=True)

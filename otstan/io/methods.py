@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from otstan.draws import Draws
     from otstan.result import Fit
     from otstan.targets.density import Density
-    from otstan.trust.sampler import Sample
+    from otstan.trust.sample import Sample
 
 # Independent draws are dealt into Stan's usual number of chains, which other tools expect.
 USUAL_CHAINS = 4

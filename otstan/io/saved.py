@@ -26,7 +26,7 @@ from otstan.targets.density import Density
 from otstan.targets.layout import Layout
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sampler import Sample
+from otstan.trust.sample import Sample
 
 DATA = "data.json"
 RECORD_PACKAGES = ("potentials", "maps", "trust")

@@ -10,12 +10,12 @@ from otstan.potentials.quadratic import LowRank, identity
 
 # Above this dimension, d × d matrices cost more than they save.
 DENSE_LIMIT = 256
-# The low-rank part is sought among this many leading directions of the points, and as many
-# of the gradients.
+# The low-rank part is sought among this many directions.
 SEARCHED_RANK = 64
 POWER_ITERATIONS = 2
-# A direction is kept if its variance differs from the diagonal's by more than this factor.
-NOTABLE_VARIANCE = 1.5
+# A direction is kept if its variance differs from the diagonal's by more than this factor. Chance
+# alone gives about 1.6 in a thousand dimensions.
+NOTABLE_VARIANCE = 2.0
 # Added to both covariances, as a share of their mean variance: with few points, directions
 # that neither has seen are left as they were.
 RIDGE = 1e-8
@@ -46,6 +46,7 @@ def matched(
     scale = (x.norm(dim=0) / g.norm(dim=0)).sqrt()
     scale = scale.where(scale.isfinite() & (scale > 0), frame.scale)
     x, g = x / scale, g * scale
+    # x + g vanishes wherever the diagonal is right, so sampling noise hardly hides the rest.
     span = _leading(x + g, generator)
     variances, vectors = _geometric_mean(x @ span, g @ span)
     notable = variances.maximum(1 / variances) > NOTABLE_VARIANCE

@@ -79,8 +79,10 @@ class Defensive(Proposal):
         else:
             along = (x[heavy] * directions[axes]).sum(1)
             x[heavy] += (stretch - along)[:, None] * directions[axes]
+        # The costly work comes last, after every step that makes the host wait for a device.
+        log_ratio = self.log_ratio(x)
         points, log_map = self.map.push(x)
-        return Proposed(points, log_map + self.log_ratio(x), log_map, x)
+        return Proposed(points, log_map + log_ratio, log_map, x)
 
     def log_prob(self, points: Tensor) -> Tensor:
         x = self.map.inverse(points)

@@ -13,7 +13,7 @@ import numpy as np
 
 from otstan.errors import ArgumentError, OtstanError, OtstanWarning, warn
 from otstan.maps.continuous import TransportMap
-from otstan.trust.sampler import Sample
+from otstan.trust.sample import Sample
 
 if TYPE_CHECKING:
     from otstan.result import Fit

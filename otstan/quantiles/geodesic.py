@@ -27,7 +27,7 @@ from otstan.targets.density import Density
 from otstan.targets.torch_target import Target
 from otstan.training.geometry import root_of
 from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sampler import Sample
+from otstan.trust.sample import Sample
 
 # The covariances are dense.
 LARGEST_DIMENSION = 1000

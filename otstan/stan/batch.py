@@ -121,12 +121,18 @@ class Batch:
         return signature((name, self.model.stanlib))
 
     def evaluate(
-        self, points: Tensor, gradient: bool, propto: bool
+        self,
+        points: Tensor,
+        gradient: bool,
+        propto: bool,
+        meanwhile: Callable[[], None] | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """Log densities, NaN where Stan throws, and gradients, on the device of `points`."""
         count, dim, device = len(points), self.dim, points.device
         pinned = points.is_cuda
         host = _to_host(points)
+        if meanwhile:
+            meanwhile()
         # Values and gradients share one buffer, so that they cross to a device together.
         size = count * (dim + 1) if gradient else count
         results = torch.empty(size, dtype=torch.float64, device="cpu", pin_memory=pinned)
@@ -191,6 +197,13 @@ class Batch:
             stopped.set()
         out[list(failures)] = math.nan
         return out, failures
+
+    def row_seconds(self, points: Array) -> float:
+        """The measured cost of constraining a row, without generated quantities."""
+        scheduler = self._schedulers["constrain"]
+        if math.isnan(scheduler.cost):
+            self.constrain(points[:DRAWS_PER_GENERATOR], transformed=True)
+        return scheduler.cost
 
     def unconstrain(self, rows: Array) -> Array:
         """Points from rows of parameter values. A row that Stan refuses gives NaN."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -18,6 +18,7 @@ from torch import Tensor
 from otstan.errors import ArgumentError, OtstanError, ProgramError
 from otstan.stan import embedded, engines, foreign, parameters, samplers
 from otstan.stan.batch import Array, available_cores
+from otstan.stan.bulk import BulkWriter
 from otstan.stan.data import check_data
 from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
@@ -91,6 +92,7 @@ class StanDensity(Density):
         # stanli has only propto=True, and gets its constants from a rewritten program.
         self._propto = self.engine == "embedded" or not self._constants
         self._full: StanDensity | None = None
+        self._bulk = BulkWriter(instance)
 
     @property
     def data_json(self) -> str:
@@ -98,8 +100,13 @@ class StanDensity(Density):
         return self._recipe("Writing the data").data.json()
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        return self._overlapped(points, gradient, None)
+
+    def _overlapped(
+        self, points: Tensor, gradient: bool, meanwhile: Callable[[], None] | None
+    ) -> tuple[Tensor, Tensor | None]:
         self._check_shape(points)
-        return self._instance.batch.evaluate(points, gradient, self._propto)
+        return self._instance.batch.evaluate(points, gradient, self._propto, meanwhile)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""
@@ -109,6 +116,8 @@ class StanDensity(Density):
             if failures:
                 rows = sorted(failures)
                 out[rows, : layout.generated_start] = self.outputs(points[rows], seed, False)
+        elif (bulk := self._bulk.constrain(host)) is not None:
+            return bulk
         else:
             out, failures = instance.without_generated().constrain(host, transformed=True)
             if failures:

@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from dataclasses import dataclass, field
+from time import perf_counter
 
 import bridgestan
 
@@ -61,6 +62,7 @@ class Instance:
     batch: Batch
     layout: Layout
     recipe: Recipe | None
+    load_seconds: float = 0.0
     _variants: dict[str, Batch] = field(default_factory=dict)
 
     def variant(self, bodies: dict[str, str]) -> Batch:
@@ -89,8 +91,10 @@ class Instance:
 
 
 def build(recipe: Recipe) -> Instance:
+    began = perf_counter()
     model = _load(recipe, recipe.text)
-    return Instance(Batch(model, recipe.threads), _layout(model, recipe), recipe)
+    seconds = perf_counter() - began
+    return Instance(Batch(model, recipe.threads), _layout(model, recipe), recipe, seconds)
 
 
 def choose(program: Program, data: Data, engine: str, seed: int, threads: int) -> Instance:

@@ -56,6 +56,14 @@ class Density(ABC):
         Failed points may hold NaN or an infinity, in either result.
         """
 
+    def _overlapped(
+        self, points: Tensor, gradient: bool, meanwhile: Callable[[], None] | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """`_evaluate`, with a call of `meanwhile`. A model that runs on the host overrides it."""
+        if meanwhile:
+            meanwhile()
+        return self._evaluate(points, gradient)
+
     @abstractmethod
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
         """The (n, columns) constrained values of `layout`. What cannot be computed is NaN.
@@ -111,10 +119,14 @@ class Density(ABC):
         """How many more evaluations the budget allows."""
         return self.limit - self.evaluations
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, points: Tensor, meanwhile: Callable[[], None] | None = None) -> Tensor:
+        """`meanwhile` queues work that needs no density, for the device to do while Stan runs.
+
+        It is called once the points have left the device, so their copy does not wait for it.
+        """
         if points.requires_grad and torch.is_grad_enabled():
-            return LogDensity.apply(points, self)
-        return self.evaluate(points, gradient=False)[0]
+            return LogDensity.apply(points, self, meanwhile)
+        return self.evaluate(points, gradient=False, meanwhile=meanwhile)[0]
 
     def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities and their gradients, taken through the autograd function."""
@@ -124,12 +136,14 @@ class Density(ABC):
             (gradients,) = torch.autograd.grad(values.sum(), leaf)
         return values.detach(), gradients
 
-    def evaluate(self, points: Tensor, *, gradient: bool) -> tuple[Tensor, Tensor | None]:
+    def evaluate(
+        self, points: Tensor, *, gradient: bool, meanwhile: Callable[[], None] | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         """Count and evaluate a batch, and keep each failure to its own row."""
         if len(points) > self.allowance:
             raise BudgetExhausted
         self.evaluations += len(points)
-        values, gradients = self._evaluate(points.detach(), gradient)
+        values, gradients = self._overlapped(points.detach(), gradient, meanwhile)
         if self.observer:
             self.observer()
         if gradients is None:
@@ -161,13 +175,15 @@ class LogDensity(torch.autograd.Function):
     """A `Density` as a torch operation. One call to the model serves both passes."""
 
     @staticmethod
-    def forward(ctx: Any, points: Tensor, density: Density) -> Tensor:
-        values, gradients = density.evaluate(points, gradient=True)
+    def forward(
+        ctx: Any, points: Tensor, density: Density, meanwhile: Callable[[], None] | None
+    ) -> Tensor:
+        values, gradients = density.evaluate(points, gradient=True, meanwhile=meanwhile)
         ctx.save_for_backward(gradients)
         return values
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (gradients,) = ctx.saved_tensors
-        return upstream[:, None] * gradients, None
+        return upstream[:, None] * gradients, None, None

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from otstan.maps.continuous import TransportMap
+from otstan.targets.density import Density
 
 LogDensity = Callable[[Tensor], Tensor]
-Gradient = Callable[[TransportMap, LogDensity, Tensor], Sequence[Tensor]]
 
 DECAYS = (0.9, 0.99)
 WARM_UP_STEPS = 10
@@ -38,19 +38,23 @@ def _through_map(
     )
 
 
-def path_gradient(transport: TransportMap, log_density: LogDensity, x: Tensor) -> list[Tensor]:
+def path_gradient(transport: TransportMap, density: Density, x: Tensor) -> list[Tensor]:
     """Minus the reverse KL's gradient, by the path derivative, whose noise vanishes at the optimum.
 
     It uses the posterior's gradients, which hold d times the information of its values.
     """
     x = x.detach().requires_grad_()
     z, log_det = transport.potential.push(x)
-    (by_x,) = torch.autograd.grad((-x.square().sum(1) / 2 - log_det).sum(), x, retain_graph=True)
+    log_q = (-x.square().sum(1) / 2 - log_det).sum()
+    queued: list[Tensor] = []
     leaf = z.detach().requires_grad_()
-    values = log_density(transport.unwhiten(leaf))
+    values = density(
+        transport.unwhiten(leaf),
+        meanwhile=lambda: queued.extend(torch.autograd.grad(log_q, x, retain_graph=True)),
+    )
     (by_z,) = torch.autograd.grad(values.sum(), leaf)
     sound = values.isfinite()[:, None] / len(x)
-    return _through_map(transport, x.detach(), z, by_x * sound, by_z * sound)
+    return _through_map(transport, x.detach(), z, queued[0] * sound, by_z * sound)
 
 
 def score_gradient(transport: TransportMap, log_density: LogDensity, x: Tensor) -> list[Tensor]:

@@ -159,7 +159,9 @@ def _limited_memory_ascent(job: Job, start: Tensor) -> tuple[Tensor, float]:
     from scipy.optimize import minimize
 
     def objective(x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-        values, gradients = job.density.with_gradient(torch.tensor(x[None], device=start.device))
+        point = torch.tensor(x[None], device=start.device)
+        values, gradients = job.density.evaluate(point, gradient=True)
+        assert gradients is not None
         return min(-float(values), 1e100), -gradients[0].cpu().numpy()
 
     limits = {"maxiter": LARGE_ITERATIONS, "maxfun": 2 * LARGE_ITERATIONS}

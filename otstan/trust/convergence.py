@@ -43,15 +43,22 @@ def effective_size(draws: Tensor) -> Tensor:
 
 def rank_diagnostics(draws: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's ESS and R-hat: the worse of those for its normal scores and their sizes."""
-    count = draws.shape[0] * draws.shape[1]
-    ranks = torch.arange(1, count + 1, dtype=draws.dtype, device=draws.device)
-    quantiles = torch.special.ndtri((ranks - 0.375) / (count + 0.25))
+    count, device, draws = draws.shape[0] * draws.shape[1], draws.device, draws.cpu()
+    ranks = torch.arange(1, count + 1, dtype=draws.dtype)
+    quantiles = torch.special.ndtri((ranks - 0.375) / (count + 0.25)).float()
     results = []
     for block in draws.split(COLUMN_BLOCK, dim=2):
-        order = block.flatten(0, 1).mT.contiguous().argsort(dim=1, stable=True)
-        scores = draws.new_empty(order.shape).scatter_(1, order, quantiles.expand_as(order))
+        # numpy sorts several times faster than torch.
+        order = torch.from_numpy(block.flatten(0, 1).mT.contiguous().numpy().argsort(1))
+        scores = quantiles.new_empty(order.shape).scatter_(1, order, quantiles.expand_as(order))
         scores = scores.mT.reshape(block.shape)
         (ess, rhat), (folded_ess, folded_rhat) = _mixing(scores), _mixing(scores.abs())
         results.append(torch.stack([ess.minimum(folded_ess), rhat.maximum(folded_rhat)]))
-    ess, rhat = torch.cat(results, dim=1)
+    ess, rhat = torch.cat(results, dim=1).to(device, draws.dtype)
     return ess, rhat
+
+
+def slowest(draws: Tensor, count: int) -> Tensor:
+    """The columns that move least from one draw to the next: a cheap guess at the lowest ESS."""
+    steps = draws.diff(dim=1).square_().mean((0, 1)) / draws.flatten(0, 1).var(0)
+    return steps.nan_to_num(0).argsort()[:count]

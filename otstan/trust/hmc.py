@@ -123,7 +123,7 @@ class _Leapfrog:
         return _Phase(end, -level, labels, start.sizes), error.masked_fill(failed, math.inf)
 
     def refine(self, start: _Phase, steps: int, levels: int) -> tuple[State, Tensor, Tensor]:
-        """For rough trajectories: new ends, their errors, and which stayed rough at every level.
+        """For rough trajectories: new ends, their errors, and the rows that stayed rough.
 
         A chain takes the first level of shorter steps at which its trajectory is smooth. The way
         back must be rough at each level before that one, or the move could not be undone.
@@ -166,7 +166,9 @@ def transition(
     """
     log_shares = metric.log_shares(state.points)
     labels = categorical(log_shares, generator)
-    start = _Phase(state, metric.parts[0].reference(len(labels), generator), labels, step_sizes)
+    # torch draws single-precision normals five times faster, and a momentum needs no more.
+    momentum = torch.randn(state.points.shape, generator=generator, dtype=torch.float32)
+    start = _Phase(state, momentum.to(state.points), labels, step_sizes)
     leapfrog = _Leapfrog(density, metric)
     first, error = leapfrog.run(start, steps, 1, stop_when_turned)
     end, divergent = first.state, error.isinf()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otstan.targets.density import Density
-from otstan.trust.convergence import rank_diagnostics
+from otstan.trust.convergence import rank_diagnostics, slowest
 from otstan.trust.hmc import State
 from otstan.trust.kernel import Kernel, advance
 from otstan.trust.tuning import ACCEPTANCE_AIMS, WINDOWS, tune
@@ -21,7 +21,7 @@ LARGEST_DIVERGENT_SHARE = 5e-4
 FEWEST_DRAWS, EFFECTIVE_SHARE = 4000, 0.5
 LARGEST_RHAT, STRANDED_RHAT = 1.05, 1.8
 BURN_IN = 0.1
-# Until they pass, only this many of the slowest coordinates are checked again.
+# Until they pass, only this many of the slowest coordinates are checked.
 WATCHED_COLUMNS = 32
 # The bound on one run's cost, in gradients and in trajectories for each draw asked for.
 GRADIENTS_PER_DRAW, TRAJECTORIES_PER_DRAW = 1000, 60
@@ -81,7 +81,7 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
     done, stride, divergences, goal = 0, 1, 0, math.ceil(length / (1 - BURN_IN))
     # A batch of a few chains takes nearly as long as a full one, and is charged as one.
     work = 0
-    watched = everything = torch.arange(density.dim, device=state.points.device)
+    watched = None
     while True:
         while done < goal and work < allowed:
             move = advance(view, kernel, state, generator)
@@ -94,11 +94,11 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
                 kept, stride = kept[1::2], 2 * stride
         picks = torch.linspace(int(BURN_IN * len(kept)), len(kept) - 1, length).round().long()
         points, values = (torch.stack([kept[i][j] for i in picks], dim=1) for j in range(2))
+        watched = slowest(points, WATCHED_COLUMNS) if watched is None else watched
         ess, rhat = rank_diagnostics(points[:, :, watched])
         if len(watched) < density.dim and ess.min() >= EFFECTIVE_SHARE * values.numel():
-            watched = everything
             ess, rhat = rank_diagnostics(points)
-        watched = watched[ess.argsort()[:WATCHED_COLUMNS]]
+            watched = ess.argsort()[:WATCHED_COLUMNS]
         share = divergences / (done * chains)
         tuned = kernel.replace(points=state.points)
         run = Run(points, values, ess, float(rhat.max()), share, tuned)

@@ -10,9 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.errors import BudgetExhausted
@@ -23,8 +21,6 @@ from otstan.maps.proposal import Defensive, Proposal
 from otstan.records import Record
 from otstan.trust import mcmc, sentences, tuning
 from otstan.trust.audit import Audit, audit
-from otstan.trust.convergence import effective_size
-from otstan.trust.diagnosis import Diagnosis, Method, Verdict
 from otstan.trust.evidence import bridge
 from otstan.trust.kernel import Kernel
 from otstan.trust.probe import (
@@ -34,7 +30,8 @@ from otstan.trust.probe import (
     out_of_reach,
     stray_mass,
 )
-from otstan.trust.resample import effective_draws, grow_pool, resample
+from otstan.trust.resample import grow_pool, resample
+from otstan.trust.sample import Sample, from_chains, from_map, from_pool
 from otstan.trust.weights import Pool, weigh
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
@@ -46,21 +43,6 @@ COVERED_SHARE = 0.6
 DOUBTFUL_SD = 0.1
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    points: Tensor
-    """(draws, d), on the unconstrained scale."""
-    values: NDArray[np.float64]
-    """(draws, columns)."""
-    log_density: Tensor | None
-    """None where the draws were made without evaluating it."""
-    effective: NDArray[np.float64]
-    """Each column's effective sample size."""
-    diagnosis: Diagnosis
-    chains: int = 1
-    """MCMC draws are laid out chain after chain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,22 +148,9 @@ class Attempt:
     def uncorrected(self) -> Sample:
         """The map's own draws, with whichever verdict they have earned."""
         job, sampler = self.job, self.sampler
-        draws, bias, layout = job.options.draws, sampler.audit, job.density.layout
-        points = sampler.map.forward(sampler.map.reference(draws, job.generator))
-        reasons = [*sampler.faults, *self.setbacks]
-        good = bias is not None and bias.passes() and sampler.vouched and not reasons
-        effective = points.new_zeros(len(layout.headers))
-        if bias is not None:
-            reasons += sentences.about_bias(bias, layout)
-            effective = bias.effective(draws, len(layout.headers)) if good else effective
-        if good and job.density.dim:
-            reasons.append("Probes found no mass beyond the map's reach.")
-        advice = [] if good else [*sampler.advice] or [sentences.ALLOW_CORRECTION]
-        values = job.density.outputs(points, job.seed())
-        diagnosis = self._diagnosis(
-            "good" if good else "unreliable", "map", values, effective, reasons, advice
-        )
-        return Sample(points, values, None, effective.cpu().numpy(), diagnosis)
+        points = sampler.map.forward(sampler.map.reference(job.options.draws, job.generator))
+        doubts = [*sampler.faults, *self.setbacks]
+        return from_map(job, points, sampler.audit, doubts, [*sampler.advice], sampler.vouched)
 
     def last_resort(self) -> Sample:
         return self.by_mcmc() if self.job.options.correct else self.uncorrected()
@@ -199,37 +168,10 @@ class Attempt:
             if sampler.kernel is None and job.density.allowance >= run.values.numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
         self.stranded = run.stranded
-        chains, length = run.values.shape
-        points = run.points.flatten(0, 1)
-        values = job.density.outputs(points, job.seed())
-        effective = effective_size(torch.from_numpy(values).view(chains, length, -1))
-        effective = (
-            effective.clamp(max=draws)
-            if 2 * draws < len(points)
-            else effective * draws / len(points)
-        )
-        keep = torch.linspace(0, len(points) - 1, draws).round().long()
-        reasons = [*self.setbacks, sentences.about_run(run)]
-        advice = []
+        sample = from_chains(job, run, self.setbacks)
         if run.faults:
-            diverged = run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE
-            advice = [
-                sentences.REPARAMETERISE if diverged else sentences.CHECK_PRIORS,
-                sentences.COMPARE,
-            ]
-            self.condemn(reasons[-1], *advice)
-        else:
-            reasons.append(sentences.about_map(None, draws))
-        verdict: Verdict = "unreliable" if run.faults else "corrected"
-        diagnosis = self._diagnosis(verdict, "mcmc", values, effective, reasons, advice)
-        return Sample(
-            points[keep],
-            values[keep.numpy()],
-            run.values.flatten()[keep],
-            effective.numpy(),
-            diagnosis,
-            math.gcd(chains, draws),
-        )
+            self.condemn(sample.diagnosis.reasons[-1], *sample.diagnosis.advice)
+        return sample
 
     def _first_kernel(self) -> Kernel:
         job = self.job
@@ -263,14 +205,7 @@ class Attempt:
             self._learn(log_mass=(pool.log_mass, pool.log_mass_error))
             self.pool = None
         points, log_density, chosen = (torch.cat(column) for column in zip(*parts, strict=True))
-        values = job.density.outputs(points, job.seed())
-        effective = effective_draws(chosen.cpu(), torch.from_numpy(values))
-        bias = sampler.audit
-        reasons = [] if bias is None else sentences.about_bias(bias, job.density.layout)
-        reasons.append(sentences.about_map(bias, draws))
-        reasons.append(sentences.about_resampling(total, 1 - len(chosen.unique()) / draws))
-        diagnosis = self._diagnosis("corrected", "importance", values, effective, reasons, [])
-        return Sample(points, values, log_density, effective.numpy(), diagnosis)
+        return from_pool(job, points, log_density, chosen, total, sampler.audit)
 
     def _vouch(self) -> bool:
         job, sampler, pool = self.job, self.sampler, self._first_pool()
@@ -314,18 +249,3 @@ class Attempt:
 
     def _learn(self, **changes: object) -> None:
         self.sampler = self.sampler.replace(**changes)
-
-    def _diagnosis(
-        self,
-        verdict: Verdict,
-        method: Method,
-        values: NDArray[np.float64],
-        effective: Tensor,
-        reasons: list[str],
-        advice: list[str],
-    ) -> Diagnosis:
-        parameters = effective[: self.job.density.layout.generated_start]
-        ess = float(parameters.min()) if len(parameters) else float(self.job.options.draws)
-        if verdict != "unreliable":
-            reasons = reasons + sentences.about_heavy_tails(values, self.job.density.layout)
-        return Diagnosis(verdict, method, ess, reasons, advice, list(self.job.notes))

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import NDArray
-
 from otstan.targets.layout import Layout
 from otstan.trust.audit import LARGEST_DIVERGENCE, Audit
 from otstan.trust.mcmc import Run
+from otstan.trust.tails import HeavyTail
 from otstan.trust.weights import Pool
 
 # Less than this would not show in a million draws.
 NOTABLE_LEAK = 1e-6
-# An sd with this standard error misses the truth by 10% about once in twenty times.
-UNSTABLE_SD = 0.05
-FEWEST_TAIL_DRAWS, HEAVY_TAIL_DRAWS = 1000, 100_000
+LISTED_TAILS = 3
 
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
 STRAY_MASS = "Draws from beyond the map found a region of mass that it does not reach."
+PROBES_PASSED = "Probes found no mass beyond the map's reach."
 PROBE_FAILED = "Exact MCMC steps found mass where the map never goes, enough to move an estimate."
 RAISE_BUDGET = "Raise max_evaluations, or leave it out."
 ALLOW_CORRECTION = "Use correct=True, which corrects the map's draws."
@@ -28,6 +25,10 @@ REPARAMETERISE = (
 CHECK_PRIORS = (
     "Check that every parameter has a proper prior and is identified, and order exchangeable "
     "components."
+)
+LIGHTEN_TAILS = (
+    "Give those parameters lighter-tailed priors, or declare their logarithms as the parameters. "
+    "If you need only their quantiles, these draws will serve."
 )
 COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
 
@@ -89,21 +90,26 @@ def about_flatness(names: list[str]) -> str:
     return f"The posterior is improper: its density does not fall off along {', '.join(names)}."
 
 
-def about_heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[str]:
-    """A caution where even exact draws could not pin a parameter's sd down to 10%."""
-    values = values[:HEAVY_TAIL_DRAWS, : layout.parameter_count]
-    if len(values) < FEWEST_TAIL_DRAWS or not values.size:
-        return []
-    with np.errstate(all="ignore"):
-        squares = np.square(values - values.mean(0))
-        errors = np.nan_to_num(squares.std(0) / squares.mean(0) / 2 / len(values) ** 0.5)
-    heavy = [layout.columns[i] for i in np.argsort(-errors)[:3] if errors[i] > UNSTABLE_SD]
-    if not heavy:
+def _listed(tails: list[HeavyTail]) -> str:
+    more = f" and {len(tails) - LISTED_TAILS} more" if len(tails) > LISTED_TAILS else ""
+    return ", ".join(tail.name for tail in tails[:LISTED_TAILS]) + more
+
+
+def about_heavy_tails(tails: list[HeavyTail]) -> list[str]:
+    if not tails:
         return []
     return [
-        f"The tails of {', '.join(heavy)} are so heavy that even exact draws give an unstable sd "
-        f"(± {errors.max():.0%} or more here). Report quantiles instead."
+        f"The tails of {_listed(tails)} are so heavy that even exact draws give an unstable sd "
+        f"(± {tails[0].sd_error:.0%} or more here). Report quantiles instead."
     ]
+
+
+def about_missing_variance(tails: list[HeavyTail]) -> str:
+    return (
+        f"The variance of {_listed(tails)} may not exist (Pareto k "
+        f"{max(tail.pareto_k for tail in tails):.2f}). The chains passed their checks, but those "
+        "say nothing of a far tail, on which such a mean and sd rest."
+    )
 
 
 def about_run(run: Run) -> str:

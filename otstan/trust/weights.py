@@ -9,7 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from otstan.maps.proposal import Proposal
+from otstan.errors import BudgetExhausted
+from otstan.maps.proposal import Proposal, Proposed
 from otstan.targets.density import Density
 
 # The limit of Vehtari, Simpson, Gelman, Yao and Gabry, "Pareto smoothed importance sampling".
@@ -18,6 +19,8 @@ PARETO_LIMIT = 0.7
 # equal. The tail is harmless when it holds no more than this share of the total beyond the
 # level where it starts.
 HARMLESS_TAIL = 0.01
+# A device maps the next chunk of a large pool while Stan evaluates the last.
+CHUNK_POINTS = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +113,19 @@ class Pool:
 
 def weigh(density: Density, proposal: Proposal, count: int, generator: torch.Generator) -> Pool:
     """Draw from the proposal and evaluate the density, without gradients."""
-    drawn = proposal.propose(count, generator)
-    return Pool(drawn.points, density(drawn.points), drawn.log_proposal, drawn.log_map)
+    sizes = [min(CHUNK_POINTS, count - done) for done in range(0, count, CHUNK_POINTS)]
+    if count > density.allowance:
+        raise BudgetExhausted
+    chunks: list[Proposed] = []
+
+    def propose_next() -> None:
+        if len(chunks) < len(sizes):
+            chunks.append(proposal.propose(sizes[len(chunks)], generator))
+
+    propose_next()
+    values = [density(chunks[index].points, propose_next) for index in range(len(sizes))]
+    rows = [(c.points, v, c.log_proposal, c.log_map) for c, v in zip(chunks, values, strict=True)]
+    return Pool(*map(torch.cat, zip(*rows, strict=True)))
 
 
 def pareto_shape(excess: Tensor) -> float:

@@ -1,0 +1,122 @@
+"""A set of draws with its verdict, from each of the three methods."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.trust import sentences
+from otstan.trust.audit import Audit
+from otstan.trust.convergence import effective_size
+from otstan.trust.diagnosis import Diagnosis, Method, Verdict
+from otstan.trust.mcmc import LARGEST_DIVERGENT_SHARE, Run
+from otstan.trust.resample import effective_draws
+from otstan.trust.tails import heavy_tails
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    points: Tensor
+    """(draws, d), on the unconstrained scale."""
+    values: NDArray[np.float64]
+    """(draws, columns)."""
+    log_density: Tensor | None
+    """None where the draws were made without evaluating it."""
+    effective: NDArray[np.float64]
+    """Each column's effective sample size."""
+    diagnosis: Diagnosis
+    chains: int = 1
+    """MCMC draws are laid out chain after chain."""
+
+
+def diagnosed(
+    job: Job,
+    verdict: Verdict,
+    method: Method,
+    effective: NDArray[np.float64],
+    reasons: list[str],
+    advice: list[str] | None = None,
+) -> Diagnosis:
+    parameters = effective[: job.density.layout.generated_start]
+    ess = float(parameters.min()) if len(parameters) else float(job.options.draws)
+    return Diagnosis(verdict, method, ess, reasons, advice or [], list(job.notes))
+
+
+def _about_bias(job: Job, bias: Audit | None) -> list[str]:
+    return [] if bias is None or job.inner else sentences.about_bias(bias, job.density.layout)
+
+
+def _about_map(job: Job, bias: Audit | None) -> list[str]:
+    return [] if job.inner else [sentences.about_map(bias, job.options.draws)]
+
+
+def from_map(
+    job: Job,
+    points: Tensor,
+    bias: Audit | None,
+    doubts: list[str],
+    advice: list[str],
+    vouched: bool,
+) -> Sample:
+    """The map's own draws, with whichever verdict they have earned."""
+    layout, reasons = job.density.layout, doubts + _about_bias(job, bias)
+    values = job.density.outputs(points, job.seed())
+    if bias is None or not bias.passes() or not vouched or doubts:
+        effective = np.zeros(len(layout.headers))
+        advice = advice or [sentences.ALLOW_CORRECTION]
+        diagnosis = diagnosed(job, "unreliable", "map", effective, reasons, advice)
+    else:
+        effective = bias.effective(len(points), len(layout.headers)).cpu().numpy()
+        reasons += [sentences.PROBES_PASSED] if job.density.dim else []
+        reasons += sentences.about_heavy_tails(heavy_tails(values, layout))
+        diagnosis = diagnosed(job, "good", "map", effective, reasons)
+    return Sample(points, values, None, effective, diagnosis)
+
+
+def from_pool(
+    job: Job, points: Tensor, log_density: Tensor, chosen: Tensor, size: int, bias: Audit | None
+) -> Sample:
+    """Resampled draws. `chosen` holds their indices in a pool of this size."""
+    values = job.density.outputs(points, job.seed())
+    effective = effective_draws(chosen.cpu(), torch.from_numpy(values)).numpy()
+    reasons = [
+        *_about_bias(job, bias),
+        *_about_map(job, bias),
+        sentences.about_resampling(size, 1 - len(chosen.unique()) / len(chosen)),
+        *sentences.about_heavy_tails(heavy_tails(values, job.density.layout)),
+    ]
+    diagnosis = diagnosed(job, "corrected", "importance", effective, reasons)
+    return Sample(points, values, log_density, effective, diagnosis)
+
+
+def from_chains(job: Job, run: Run, setbacks: list[str]) -> Sample:
+    """A run's draws, thinned as wanted. If they are unreliable, the last reason says why."""
+    draws, layout = job.options.draws, job.density.layout
+    chains, length = run.values.shape
+    points = run.points.flatten(0, 1)
+    values = job.density.outputs(points, job.seed())
+    effective = effective_size(torch.from_numpy(values).view(chains, length, -1)).numpy()
+    thinned = 2 * draws < len(points)
+    effective = effective.clip(max=draws) if thinned else effective * draws / len(points)
+    reasons, tails = [*setbacks, sentences.about_run(run)], heavy_tails(values, layout)
+    if run.faults:
+        diverged = run.divergent_share > LARGEST_DIVERGENT_SHARE
+        cure = sentences.REPARAMETERISE if diverged else sentences.CHECK_PRIORS
+        advice = [cure, sentences.COMPARE]
+        diagnosis = diagnosed(job, "unreliable", "mcmc", effective, reasons, advice)
+    elif wild := [tail for tail in tails if tail.lacks_variance]:
+        reasons.append(sentences.about_missing_variance(wild))
+        advice = [sentences.LIGHTEN_TAILS]
+        diagnosis = diagnosed(job, "unreliable", "mcmc", effective, reasons, advice)
+    else:
+        reasons += [*_about_map(job, None), *sentences.about_heavy_tails(tails)]
+        diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons)
+    keep = torch.linspace(0, len(points) - 1, draws).round().long()
+    log_density, laid_out = run.values.flatten()[keep], math.gcd(chains, draws)
+    return Sample(points[keep], values[keep.numpy()], log_density, effective, diagnosis, laid_out)
