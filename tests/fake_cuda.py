@@ -40,11 +40,14 @@ class FakeCuda(TorchFunctionMode):
         super().__init__()
         self.crossings = []
         """("up" or "down", whether the host's side was pinned), for each copy."""
+        self.calls = []
+        """The name of every function, and "down" or "up" for each copy."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
         if function in PROPERTIES:
             return PROPERTIES[function](marked(args[0]))
+        self.calls.append(name)
         if name in ("to", "cpu", "cuda"):
             return self._move(name, args[0], args[1:], kwargs)
         if name in ("numpy", "__array__") and marked(args[0]) and not kwargs.get("force"):
@@ -101,3 +104,4 @@ class FakeCuda(TorchFunctionMode):
     def _cross(self, source, target):
         host = target if marked(source) else source
         self.crossings.append(("down" if marked(source) else "up", hasattr(host, "_pinned")))
+        self.calls.append(self.crossings[-1][0])

@@ -15,12 +15,14 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import otstan
 from otstan.maps.continuous import TransportMap
+from otstan.maps.proposal import Defensive
 from otstan.potentials.maximum import Maximum
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
-from otstan.stan import open_model
+from otstan.stan import batch, open_model
 from otstan.targets.torch_target import TorchDensity
 from otstan.training.adam import adam_steps, path_gradient, score_gradient
+from otstan.trust.weights import CHUNK_POINTS, weigh
 from tests.fake_cuda import FakeCuda, WrongDevice
 
 DIM = 3
@@ -165,6 +167,27 @@ def test_a_stan_batch_crosses_once_each_way_through_pinned_memory(fake_cuda, sta
     assert fake_cuda.crossings == [("down", True), ("up", True)]
     assert values.is_cuda and gradients.is_cuda
     np.testing.assert_array_equal(gradients.cpu(), density.with_gradient(points.cpu())[1])
+
+
+@pytest.mark.parametrize(("task", "work"), [("pool", "linalg_cholesky_ex"), ("step", "grad")])
+def test_device_work_is_queued_while_stan_runs(fake_cuda, stan_models, monkeypatch, task, work):
+    density = open_model(stan_models / "eight_schools.stan", {"J": 1, "y": [1], "sigma": [1]})
+    transport, generator = map_of("Ridge", "cuda"), torch.Generator().manual_seed(1)
+    calls, run = fake_cuda.calls, batch._Scheduler.run
+    monkeypatch.setattr(batch._Scheduler, "run", lambda *args: calls.append("stan") or run(*args))
+    if task == "pool":
+        weigh(density, Defensive(transport), CHUNK_POINTS + 1, generator)
+    else:
+        for parameter in transport.parameters():
+            parameter.requires_grad_()
+        path_gradient(transport, density, transport.reference(8, generator))
+    before = calls[: calls.index("stan")]
+    since_points_left = before[len(before) - before[::-1].index("down") :]
+    queued = since_points_left[since_points_left.index(work) :]
+    # Each of these would make the host wait for the device.
+    assert not {"item", "tolist", "nonzero", "__bool__", "__float__", "new_tensor", "up"} & {
+        *queued
+    }
 
 
 def test_fake_cuda_catches_a_fault_planted_in_the_map(fake_cuda, monkeypatch):

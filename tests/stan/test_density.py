@@ -2,6 +2,7 @@ import copy
 import pickle
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import stanli
 import torch
 
 from otstan.errors import ArgumentError, DataError, ProgramError
-from otstan.stan import batch, console, open_model
+from otstan.stan import batch, bulk, console, open_model
 
 WALL = """parameters { real x; real<lower=0> s; }
 model { if (x < 0) reject("x is ", x); x ~ normal(1, s); s ~ exponential(1); }"""
@@ -50,6 +51,26 @@ def test_batches_of_no_points_and_of_the_wrong_width(load, normal_points):
     assert density.outputs(normal_points(0, 1), 1).shape == (0, 4)
     with pytest.raises(ArgumentError, match="shape"):
         density(normal_points(3, 2))
+
+
+def test_bulk_constraining_changes_nothing(load, normal_points, monkeypatch):
+    density = load(
+        """parameters { simplex[3] w; array[2] matrix<lower=0>[2, 3] m; real x; }
+        transformed parameters { real<upper=50> twice = 2 * x; matrix[3, 2] t = m[2]'; }
+        model { x ~ std_normal(); }"""
+    )
+    points = normal_points(500, density.dim)
+    throwing = torch.cat([points, 30 + 0 * points[:1]])
+    monkeypatch.setattr(bulk, "SAVED_SECONDS", 0)
+    usual = [density.outputs(rows, 1) for rows in (points, throwing)]
+    monkeypatch.setattr(bulk, "SAVED_SECONDS", np.inf)
+    monkeypatch.setattr(bulk, "CHEAP_ROW_SECONDS", np.inf)
+    with ThreadPoolExecutor(1) as pool:
+        elsewhere = pool.submit(density._bulk.constrain, points.numpy()).result()
+    np.testing.assert_array_equal(elsewhere, usual[0])
+    for rows, expected in zip((points, throwing), usual, strict=True):
+        np.testing.assert_array_equal(density.outputs(rows, 1), expected)
+    assert np.isnan(usual[1][-1, -1]) and "twice" in density.generated_failure
 
 
 def test_threads_change_nothing(load, normal_points, eager_threads):

@@ -114,3 +114,17 @@ def test_an_earlier_fit_halves_the_training(stan_models, family):
     assert 2 * warm.evaluations_by_stage.get("training", 0) <= cold.evaluations_by_stage["training"]
     a, b = cold.summary(), warm.summary()
     assert (abs(a["mean"] - b["mean"]) < 4 * np.hypot(a.mcse, b.mcse)).all()
+
+
+def test_a_large_sample_comes_from_a_map_refined_to_need_no_correction():
+    shapes, draws = torch.tensor([30.0, 100.0], dtype=torch.float64), 100_000
+    target = otstan.Target(lambda x: (shapes * x - x.exp()).sum(1), dim=2)
+    fit = otstan.fit(target, seed=1, draws=draws, progress=False)
+    assert fit.diagnose().verdict == "good" and fit.evaluations < draws / 4
+    summary, sd = fit.summary(), shapes.polygamma(1).sqrt().numpy()
+    assert (abs(summary["mean"] - shapes.digamma().numpy()) < 4 * summary["mcse"]).all()
+    assert (abs(summary["sd"] / sd - 1) < 4 / (2 * summary["ess"]) ** 0.5).all()
+    # An affine map has no skew, and would miss this by twenty standard errors.
+    first = fit.stan_variable("x")[:, 0]
+    skew = np.mean(((first - first.mean()) / first.std()) ** 3)
+    assert skew == pytest.approx(special.polygamma(2, 30) / sd[0] ** 3, abs=4 * (6 / draws) ** 0.5)

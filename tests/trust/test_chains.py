@@ -1,0 +1,143 @@
+"""The last rung: it stays exact where it refines its steps and where it non-centres."""
+
+import math
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import otstan
+from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import matched
+from otstan.maps.mixture import Mixture
+from otstan.maps.noncentring import Noncentring
+from otstan.potentials.quadratic import LowRank
+from otstan.targets.torch_target import TorchDensity
+from otstan.trust.hierarchy import fit_noncentring
+from otstan.trust.hmc import State, transition
+from otstan.trust.kernel import Noncentred
+
+
+def normal(*shape, seed):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def hierarchy(x):
+    """x[0] is a log scale and x[1] a mean, for the rest."""
+    members = (x[:, 2:] - x[:, 1:2]) / x[:, :1].exp()
+    return -(x[:, :2].square().sum(1) + members.square().sum(1)) / 2 - members.shape[1] * x[:, 0]
+
+
+def hierarchy_draws(count, dim, seed):
+    z = normal(count, dim, seed=seed)
+    return torch.cat([z[:, :2], z[:, 1:2] + z[:, :1].exp() * z[:, 2:]], dim=1)
+
+
+def density_of(log_density, dim):
+    return TorchDensity(otstan.Target(log_density, dim=dim))
+
+
+def test_refined_trajectories_keep_exact_draws_exact():
+    """The step suits the funnel's mouth alone, so the neck is reached only by refining."""
+    count, density, generator = 40_000, density_of(hierarchy, 3), torch.Generator().manual_seed(1)
+    start = state = State.at(density, hierarchy_draws(count, 3, seed=2))
+    metric = Mixture.of(TransportMap.gaussian(torch.zeros(3).double(), torch.eye(3).double()))
+    sizes = torch.full((count,), 0.7, dtype=torch.float64)
+    for _ in range(6):
+        move = transition(density, metric, state, sizes, 3, generator, refinements=3)
+        state = move.state
+    assert move.refined.double().mean() > 0.2
+    moved = (state.points != start.points).any(1)
+    assert moved[start.points[:, 0] < -2].double().mean() > 0.9
+    scale, mean, member = state.points.mT
+    for standard in (scale, mean, (member - mean) / scale.exp()):
+        assert stats.kstest(standard, "norm").pvalue > 1e-3
+
+
+def change(parents, seed):
+    child = torch.ones(5).double().index_fill(0, torch.tensor(parents), 0)
+    center, width = normal(len(parents), seed=seed), torch.full((len(parents),), 1.5).double()
+    coefficients = 0.3 * normal(3, 2 * len(parents), 5, seed=seed + 1) * child
+    return Noncentring(torch.tensor(parents), center, width, child, coefficients)
+
+
+def test_changes_of_variables_match_autograd():
+    outer, inner, u = change([0, 3], seed=1), change([1], seed=3), normal(6, 5, seed=5)
+
+    def place(point):
+        return outer.forward(inner.forward(point[None])[0])[0][0]
+
+    def log_density(point):
+        return hierarchy(place(point)[None])[0] + torch.func.jacrev(place)(point).slogdet()[1]
+
+    values, gradients = Noncentred(density_of(hierarchy, 5), (outer, inner)).with_gradient(u)
+    torch.testing.assert_close(values, torch.stack([log_density(point) for point in u]))
+    torch.testing.assert_close(gradients, torch.stack([torch.func.grad(log_density)(p) for p in u]))
+    placed, pullback = outer.forward(u)
+    torch.testing.assert_close(outer.inverse(placed), u)
+    torch.testing.assert_close(pullback.restore(pullback.gradient(gradients)), gradients)
+
+
+def test_a_hierarchy_is_found_in_its_draws():
+    points = hierarchy_draws(1000, 30, seed=1)
+    found = fit_noncentring(points, density_of(hierarchy, 30).with_gradient(points)[1])
+    assert sorted(found.parents.tolist()) == [0, 1]
+    # Members become independent of their parents, also at points further out than any it saw.
+    z = 1.5 * normal(1000, 30, seed=2)
+    far = torch.cat([z[:, :2], z[:, 1:2] + z[:, :1].exp() * z[:, 2:]], dim=1)
+    assert np.corrcoef(found.inverse(far)[:, 5], z[:, 5])[0, 1] > 0.95
+
+
+def test_a_gaussian_has_no_hierarchy():
+    factor = torch.eye(10).double() + 0.3 * normal(10, 10, seed=1).tril(-1)
+    z = normal(1000, 10, seed=2)
+    assert fit_noncentring(z @ factor.mT, -z @ factor.inverse()) is None
+
+
+def test_the_low_rank_metric_finds_a_direction_with_fewer_points_than_dimensions():
+    dim, zeros = 1000, torch.zeros(1000).double()
+    direction, z = torch.ones(dim).double() / dim**0.5, normal(300, dim, seed=1)
+    along = (z @ direction)[:, None] * direction
+    frame = TransportMap(zeros, zeros + 1, LowRank(zeros, zeros, zeros[:0], zeros[:, None][:, :0]))
+    # The sd along it is 2, which the points' own leading directions would not show.
+    form = matched(frame, z + along, along / 2 - z, torch.Generator().manual_seed(1)).potential
+    assert form.log_eigenvalues.exp().tolist() == pytest.approx([2], rel=0.1)
+    assert abs(form.basis[:, 0] @ direction) > 0.99
+
+
+def test_a_centred_hierarchy_is_corrected_and_saved(tmp_path):
+    program = tmp_path / "centred.stan"
+    program.write_text(
+        """parameters { real log_scale; real mu; vector[40] member; }
+        model {
+          target += normal_lpdf(log_scale | 0, 0.5) + std_normal_lpdf(mu);
+          target += normal_lpdf(member | mu, exp(log_scale));
+        }"""
+    )
+    fit = otstan.fit(program, seed=1, family="affine", progress=False)
+    assert fit.diagnose().method == "mcmc" and fit._sampler.kernel.changes
+    assert abs(fit.log_evidence.value) < 4 * fit.log_evidence.error < 0.1
+    fit.save(tmp_path / "run.otstan")
+    for draws in (fit, otstan.load(tmp_path / "run.otstan").sample(seed=2, progress=False)):
+        assert draws.diagnose().verdict == "corrected"
+        table = draws.draws_pd()
+        points = torch.tensor(table.iloc[:, 1:].to_numpy())
+        np.testing.assert_allclose(table["lp__"], fit._density(points), rtol=1e-9)
+        for name, sd in (("log_scale", 0.5), ("mu", 1), ("member[1]", (1 + math.exp(0.5)) ** 0.5)):
+            row = draws.summary().loc[name]
+            assert abs(row["mean"]) < 4 * row["mcse"]
+            # No kurtosis here is above 5.
+            assert abs(row["sd"] / sd - 1) < 4 / row["ess"] ** 0.5
+
+
+@pytest.mark.parametrize(("prior", "verdict"), [("cauchy", "unreliable"), ("normal", "corrected")])
+def test_chains_cannot_vouch_without_a_variance(tmp_path, monkeypatch, prior, verdict):
+    monkeypatch.setattr("otstan.trust.sampler.Attempt.cheaply", lambda attempt: None)
+    program = tmp_path / "scale.stan"
+    program.write_text(f"parameters {{ real<lower=0> s; }} model {{ s ~ {prior}(0, 1); }}")
+    with pytest.warns(otstan.OtstanWarning) if verdict == "unreliable" else nullcontext():
+        report = otstan.fit(program, seed=1, warm_start="optimize", progress=False).diagnose()
+    assert (report.method, report.verdict) == ("mcmc", verdict)
+    assert ("variance of s may not exist" in " ".join(report.reasons)) == (prior == "cauchy")
