@@ -72,7 +72,8 @@ def _worth_units(job: Job, start: Start, pool: Pool, bias: Audit | None) -> bool
     small, warm = can_regress(job, job.density.dim), start.draws is not None
     if pool.divergence > REACH:
         return small and warm
-    return small or warm or start.peaked
+    # A larger map trains by Adam, which takes longer than the correction that it would spare.
+    return small or (not job.options.correct and (warm or start.peaked))
 
 
 def _convex(

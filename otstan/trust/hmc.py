@@ -66,8 +66,10 @@ class Move:
     divergent: Tensor
     steps: int
     """Leapfrog steps of the first trajectory."""
-    refined: Tensor
+    retried: Tensor
     """Which chains went again with shorter steps."""
+    refined: Tensor
+    """Which of those then had a smooth trajectory."""
     batches: int
     """Leapfrog steps of all the trajectories."""
 
@@ -123,26 +125,28 @@ class _Leapfrog:
         return _Phase(end, -level, labels, start.sizes), error.masked_fill(failed, math.inf)
 
     def refine(self, start: _Phase, steps: int, levels: int) -> tuple[State, Tensor, Tensor]:
-        """For rough trajectories: new ends, their errors, and the rows that stayed rough.
+        """For rough trajectories: new ends, their errors, and the errors for the Metropolis test.
 
-        A chain takes the first level of shorter steps at which its trajectory is smooth. The way
-        back must be rough at each level before that one, or the move could not be undone.
+        A chain takes the first level of shorter steps at which its trajectory is smooth, or else
+        the last. The way back must be rough at each level before that one, or the move could not
+        be undone, and its second error is infinite.
         """
-        ends, errors = start.state, torch.full_like(start.sizes, math.inf)
+        ends, errors = start.state, torch.empty_like(start.sizes)
+        tested = torch.full_like(errors, math.inf)
         rows = torch.arange(len(errors), device=errors.device)
         for level in range(1, levels + 1):
-            end, error = self.run(start[rows], steps, REFINEMENT**level)
-            smooth = error.abs() < ROUGH_ENERGY
-            kept = smooth.nonzero()[:, 0]
+            end, errors[rows] = self.run(start[rows], steps, REFINEMENT**level)
+            taken = errors[rows].abs() < (ROUGH_ENERGY if level < levels else math.inf)
+            kept = taken.nonzero()[:, 0]
             for coarser in range(level):
                 if len(kept):
                     back = self.run(end[kept], steps, REFINEMENT**coarser)[1]
-                    kept = kept[~(back.abs() < ROUGH_ENERGY)]
-            ends, errors[rows[kept]] = ends.put(rows[kept], end.state[kept]), error[kept]
-            rows = rows[~smooth]
+                    kept = kept[back.abs() >= ROUGH_ENERGY]
+            ends, tested[rows[kept]] = ends.put(rows[kept], end.state[kept]), errors[rows[kept]]
+            rows = rows[~taken]
             if not len(rows):
                 break
-        return ends, errors, rows
+        return ends, errors, tested
 
 
 def transition(
@@ -171,18 +175,19 @@ def transition(
     start = _Phase(state, momentum.to(state.points), labels, step_sizes)
     leapfrog = _Leapfrog(density, metric)
     first, error = leapfrog.run(start, steps, 1, stop_when_turned)
-    end, divergent = first.state, error.isinf()
+    end, tested, chance = first.state, error.clone(), (-error).clamp(max=0).exp()
     steps = steps if stop_when_turned is None else leapfrog.batches
-    chance = (-error).clamp(max=0).exp()
-    rough = (error.abs() >= ROUGH_ENERGY) & bool(refinements)
-    if rough.any():
-        rows = rough.nonzero()[:, 0]
-        ends, error[rows], unresolved = leapfrog.refine(start[rows], steps, refinements)
-        end, divergent = end.put(rows, ends), torch.zeros_like(rough)
-        divergent[rows[unresolved]] = True
+    retried = (error.abs() >= ROUGH_ENERGY) & bool(refinements)
+    if retried.any():
+        rows = retried.nonzero()[:, 0]
+        ends, error[rows], tested[rows] = leapfrog.refine(start[rows], steps, refinements)
+        end = end.put(rows, ends)
     change = (metric.log_shares(end.points) - log_shares).gather(1, labels[:, None])[:, 0]
-    accepted = uniform(len(labels), error, generator).log() < change - error
-    return Move(end.where(accepted, state), chance, divergent, steps, rough, leapfrog.batches)
+    accepted = uniform(len(labels), tested, generator).log() < change - tested
+    refined = retried & (error.abs() < ROUGH_ENERGY)
+    return Move(
+        end.where(accepted, state), chance, error.isinf(), steps, retried, refined, leapfrog.batches
+    )
 
 
 def jump(density: Density, metric: Mixture, state: State, generator: torch.Generator) -> State:

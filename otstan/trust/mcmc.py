@@ -16,7 +16,8 @@ from otstan.trust.tuning import ACCEPTANCE_AIMS, WINDOWS, tune
 
 # Many chains share the cost of each batch; in many dimensions their warm-up outweighs that.
 MANY_CHAINS, FEW_CHAINS, MANY_DIMENSIONS = 32, 16, 100
-LARGEST_DIVERGENT_SHARE = 5e-4
+# Beyond the second share, refinement has already shown that shorter steps do not help.
+LARGEST_DIVERGENT_SHARE, INCURABLE_DIVERGENT_SHARE = 5e-4, 0.02
 # With 2,000 effective draws, 0.1 sd is 4.5 standard errors of a mean.
 FEWEST_DRAWS, EFFECTIVE_SHARE = 4000, 0.5
 LARGEST_RHAT, STRANDED_RHAT = 1.05, 1.8
@@ -27,6 +28,8 @@ WATCHED_COLUMNS = 32
 GRADIENTS_PER_DRAW, TRAJECTORIES_PER_DRAW = 1000, 60
 # After this share of the bound, give up if the whole of it would fall short by this factor.
 PATIENT_SHARE, HOPELESS_OVERRUN = 0.1, 3.0
+# Costly chains are first looked at after this share of the bound, in case they are going nowhere.
+FIRST_LOOK, FIRST_LOOK_DRAWS = 0.04, 24
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,8 @@ def run_chains(density: Density, kernel: Kernel, draws: int, generator: torch.Ge
     while True:
         stricter = [aim for aim in ACCEPTANCE_AIMS if aim > kernel.aim]
         run = _run(density, kernel, max(draws, FEWEST_DRAWS), generator)
-        if run.divergent_share <= LARGEST_DIVERGENT_SHARE or run.stranded or not stricter:
+        curable = LARGEST_DIVERGENT_SHARE < run.divergent_share < INCURABLE_DIVERGENT_SHARE
+        if not curable or run.stranded or not stricter:
             return run
         kernel = tune(density, run.kernel.replace(aim=stricter[0]), WINDOWS[-2:], generator)
 
@@ -80,10 +84,10 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
     kept: list[tuple[Tensor, Tensor]] = []
     done, stride, divergences, goal = 0, 1, 0, math.ceil(length / (1 - BURN_IN))
     # A batch of a few chains takes nearly as long as a full one, and is charged as one.
-    work = 0
+    work, pause = 0, FIRST_LOOK * allowed
     watched = None
     while True:
-        while done < goal and work < allowed:
+        while done < goal and work < allowed and (work < pause or done < FIRST_LOOK_DRAWS):
             move = advance(view, kernel, state, generator)
             state, done, work = move.state, done + 1, work + chains * move.batches
             divergences += int(move.divergent.sum())
@@ -104,8 +108,11 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
         run = Run(points, values, ess, float(rhat.max()), share, tuned)
         # Five divergences more than allowed are no accident, and running on will not cure them.
         futile = run.stranded or divergences > LARGEST_DIVERGENT_SHARE * done * chains + 5
-        if not run.faults or futile or done >= longest or work >= allowed:
+        if (done >= goal and not run.faults) or futile or done >= longest or work >= allowed:
             return run
+        pause = allowed
+        if done < goal:
+            continue
         shortfall = EFFECTIVE_SHARE * values.numel() / float(ess.min())
         spent = max(done / longest, work / allowed)
         if spent > PATIENT_SHARE and spent * shortfall > HOPELESS_OVERRUN:

@@ -18,8 +18,8 @@ DUPLICATE_LIMIT, DUPLICATE_AIM = 0.05, 0.04
 EFFECTIVE_SHARE = 0.85
 # With a smaller share of effective points, MCMC is both cheaper and safer.
 SMALLEST_ESS_SHARE = 0.05
-# A pool may grow to this multiple of the draws.
-LARGEST_POOL = 40
+# A pool may grow to this multiple of the draws, which is about what MCMC would cost.
+LARGEST_POOL = 24
 # Few draws are corrected with as much care as this many: the pool is also the evidence.
 FEWEST_DRAWS = 2000
 # A repeated point far in one parameter's tail matters more than the count of duplicates shows.
@@ -99,6 +99,7 @@ def grow_pool(
             break
         growth = SIZE_STEP * shortfall if shortfall > 1 else 1.5
         extra = math.ceil(len(pool) * (min(growth, LARGEST_GROWTH) - 1))
+        extra = min(extra, LARGEST_POOL * draws - len(pool))
         pool += weigh(density, proposal, extra, generator)
     return pool, False
 

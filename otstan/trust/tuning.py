@@ -28,6 +28,9 @@ MEASURING_INTERVAL = 5
 # windows a trajectory has at most this many steps for each trajectory of its window.
 STEPS_PER_TRAJECTORY = 2
 REFINEMENTS = 3
+# No step is short enough for a wall or a jump. A window gives up refining once the retries that
+# stayed rough outnumber the others by this many.
+WASTED_RETRIES = 4
 # In tuning the step, a trajectory that has to be refined counts as this many rejections.
 REFINING_COST = 8.0
 # The second change frees a group's mean from its scale, once the first has freed its members.
@@ -41,9 +44,7 @@ HIERARCHY_WINDOW = 20
 def start_chains(
     density: Density, metric: Mixture, points: Tensor, generator: torch.Generator
 ) -> Kernel:
-    refinements = 0 if density.fixed_rows else REFINEMENTS
-    step_size = density.dim**-0.25
-    kernel = Kernel(metric, points, step_size, math.pi, ACCEPTANCE_AIMS[0], (), refinements)
+    kernel = Kernel(metric, points, density.dim**-0.25, math.pi, ACCEPTANCE_AIMS[0])
     return tune(density, kernel, WINDOWS, generator)
 
 
@@ -58,7 +59,8 @@ def tune(
         if len(kernel.metric.parts) == 1:
             search = length >= HIERARCHY_WINDOW and not density.fixed_rows
             kernel, gain = _refit(kernel, visited[length // 4 :], search, generator)
-        if index >= len(fitting) and (gain < UNSETTLED or density.fixed_rows):
+        costly = kernel.turn_time > LONGEST_TRAJECTORY * kernel.step_size / 2
+        if index >= len(fitting) and (gain < UNSETTLED or costly or density.fixed_rows):
             break
     return _window(kernel.view(density), kernel, last, generator)[0]
 
@@ -68,12 +70,16 @@ def _window(
 ) -> tuple[Kernel, list[State]]:
     state = State.at(view, kernel.points)
     longest = STEPS_PER_TRAJECTORY * length if length <= HIERARCHY_WINDOW else LONGEST_TRAJECTORY
-    visited, log_steps = [], []
+    kernel = kernel.replace(refinements=0 if view.fixed_rows else REFINEMENTS)
+    visited, log_steps, wasted = [], [], 0
     for iteration in range(length):
         measure = (iteration + 1) % MEASURING_INTERVAL == 0
         move = advance(view, kernel, state, generator, measure=measure, longest=longest)
         state = move.state
         visited.append(state)
+        wasted += int(move.retried.sum() - 2 * move.refined.sum())
+        if wasted > WASTED_RETRIES:
+            kernel = kernel.replace(refinements=0)
         # Robbins-Monro on the log of the rejection rate, which grows as the step squared.
         rejection = float((1 - move.acceptance).masked_fill(move.refined, REFINING_COST).mean())
         surprise = min(max(1 - rejection / (1 - kernel.aim), -3.0), 1.0)

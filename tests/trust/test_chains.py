@@ -56,6 +56,21 @@ def test_refined_trajectories_keep_exact_draws_exact():
         assert stats.kstest(standard, "norm").pvalue > 1e-3
 
 
+def test_a_jump_in_the_density_ends_refinement(monkeypatch):
+    """No step is short enough for a jump, and yet it is no divergence."""
+    monkeypatch.setattr("otstan.trust.sampler.Attempt.cheaply", lambda attempt: None)
+
+    def log_density(x):
+        return -x[:, 0].square() / 2 - 6.0 * (x[:, 0] > 1)
+
+    fit = otstan.fit(otstan.Target(log_density, dim=1), seed=1, family="affine", progress=False)
+    assert fit.diagnose().verdict == "corrected" and fit._sampler.kernel.refinements == 0
+    row = fit.summary().loc["x[1]"]
+    dropped = 1 - math.exp(-6)
+    mean = -dropped * stats.norm.pdf(1) / (1 - dropped * stats.norm.sf(1))
+    assert abs(row["mean"] - mean) < 4 * row["mcse"]
+
+
 def change(parents, seed):
     child = torch.ones(5).double().index_fill(0, torch.tensor(parents), 0)
     center, width = normal(len(parents), seed=seed), torch.full((len(parents),), 1.5).double()
