@@ -21,6 +21,8 @@ STUDIES = ("logistic", "sparse", "yeast", "splits")
 OBSERVATIONS, CORRELATIONS, PRIOR_SD = 1000, (0.1, 0.3, 0.5, 0.7, 0.9), 10.0
 SPARSE_BETA, SPARSE_CORRELATION = np.array([2.0, 0, 4, 0, 3, 0, -1, 0, 1, 0]), 0.5
 SCREENING_CORRELATION, TRAINING_SHARE, TAILS = 0.1, 0.7, (0.025, 0.975)
+# Each round draws this multiple of the effective draws that it still lacks.
+MARGIN = 1.05
 NEW_POINTS, CHAINS, NEWTON_STEPS, BLOCK = 100, 4, 25, 256
 
 
@@ -60,6 +62,16 @@ def own_draws(fit, draws, seed):
         return fit.sample(draws, seed=seed, correct=False).stan_variable("beta")
 
 
+def effective_draws(fit, effective, seed):
+    """The default draws, in independent samples that are worth this many together."""
+    samples, size = [], 0.0
+    while size < effective:
+        count = int(MARGIN * (effective - size)) + BLOCK
+        samples.append(fit.sample(count, seed=1000 * seed + len(samples), progress=False))
+        size += samples[-1].diagnose().ess
+    return np.vstack([sample.stan_variable("beta") for sample in samples])
+
+
 def intervals(draws):
     return np.quantile(draws, TAILS, axis=0)
 
@@ -94,7 +106,7 @@ def importance_intervals(data, effective, seed):
     against = torch.from_numpy((x * (1 - 2 * y)[:, None]).T).float()
     draws, logs, size = np.empty((0, dim)), np.empty(0), 0.0
     while size < effective:
-        z = rng.standard_normal((int(1.05 * (effective - size)) + BLOCK, dim))
+        z = rng.standard_normal((int(MARGIN * (effective - size)) + BLOCK, dim))
         beta = center + z @ root.T
         blocks = torch.from_numpy(beta).float().split(BLOCK)
         losses = torch.cat([(b @ against).exp_().add_(1).log_().sum(1) for b in blocks]).numpy()
@@ -174,7 +186,7 @@ def yeast_study(path, draws):
         print(f"The {method} box excludes 0 for {clear.sum()}: {' '.join(names[clear])}")
 
 
-def splits_study(path, splits, draws, reference, corrected):
+def splits_study(path, splits, draws, reference):
     _, x, y = read_yeast(path)
     rows = []
     for seed in range(1, splits + 1):
@@ -186,22 +198,21 @@ def splits_study(path, splits, draws, reference, corrected):
         else:
             wanted = excludes_zero(importance_intervals(data, draws, seed))
         fit = otstan.fit(PROGRAM, data, seed=seed, progress=False)
-        if corrected:
-            beta = fit.sample(draws, seed=seed, progress=False).stan_variable("beta")
-        else:
-            beta = own_draws(fit, draws, seed)
-        chosen = excludes_zero(intervals(beta))
         chances = special.expit(x[test] @ fit.stan_variable("beta").T).mean(1)
-        rows.append(
-            {
-                "selected by the reference": wanted.sum(),
-                "under-selected": (wanted & ~chosen).sum(),
-                "over-selected": (chosen & ~wanted).sum(),
-                "test accuracy": ((chances > 0.5) == y[test]).mean(),
-            }
-        )
-    source = "otstan's default draws" if corrected else "The map's own draws"
-    print(f"{source} against {reference}, {draws:,} each, over {splits} splits")
+        row = {
+            "selected by the reference": wanted.sum(),
+            "test accuracy": ((chances > 0.5) == y[test]).mean(),
+        }
+        found = {
+            "otstan": effective_draws(fit, draws, seed),
+            "the map alone": own_draws(fit, draws, seed),
+        }
+        for name, beta in found.items():
+            chosen = excludes_zero(intervals(beta))
+            row[f"under-selected, {name}"] = (wanted & ~chosen).sum()
+            row[f"over-selected, {name}"] = (chosen & ~wanted).sum()
+        rows.append(row)
+    print(f"Against {reference}, {draws:,} effective draws each, over {splits} splits")
     print(pd.DataFrame(rows).agg(["mean", "sem"]).T.round(4).to_string())
 
 
@@ -214,7 +225,6 @@ def main(argv=None):
     parser.add_argument("--yeast-draws", type=int, default=100_000)
     parser.add_argument("--splits", type=int, default=100)
     parser.add_argument("--reference", choices=("importance", "nuts"), default="importance")
-    parser.add_argument("--corrected", action="store_true", help="select by the default draws")
     given = parser.parse_args(argv)
     if given.yeast and not given.yeast.is_file():
         parser.error(f"there is no file {given.yeast}")
@@ -229,9 +239,7 @@ def main(argv=None):
         elif study == "yeast":
             yeast_study(given.yeast, given.yeast_draws)
         else:
-            splits_study(
-                given.yeast, given.splits, given.yeast_draws, given.reference, given.corrected
-            )
+            splits_study(given.yeast, given.splits, given.yeast_draws, given.reference)
 
 
 if __name__ == "__main__":
