@@ -14,8 +14,8 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.records import Record
+from otstan.targets.ascent import ascend
 from otstan.training.gaussian import laplace
-from otstan.training.optimize import ascend
 from otstan.training.start import affine_rounds, find_start
 
 # Each flip costs an optimisation. Beyond this many, a label is an observation's, and moves little.

@@ -14,7 +14,7 @@ from otstan.records import Record
 from otstan.targets.layout import Layout
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
-from otstan.trust.sample import Sample, diagnosed
+from otstan.trust.sample import Sample, diagnosed, judge_tails
 
 # Passed as the size of the whole sample, this makes any map's bias too large to leave.
 ALWAYS_CORRECT = 10**30
@@ -34,6 +34,8 @@ class DiscreteSampler(Record):
     faults: tuple[str, ...] = ()
     """Why nothing drawn with this sampler can be trusted."""
     advice: tuple[str, ...] = ()
+    wild_tails: str = ""
+    """As in `Sampler`."""
 
     @abstractmethod
     def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
@@ -53,7 +55,9 @@ class DiscreteSampler(Record):
             return self, self.own(job)
         try:
             with job.stage("correction"):
-                return self.corrected(job)
+                sampler, sample = self.corrected(job)
+            sample, refusal = judge_tails(job, sample, sample.values, self.wild_tails)
+            return sampler.replace(wild_tails=refusal), sample
         except BudgetExhausted:
             sampler = self if self._is_good() else self.out_of_budget()
             return sampler, sampler.own(job)

@@ -12,7 +12,13 @@ from otstan.maps.proposal import Defensive
 from otstan.options import Convex, Options
 from otstan.potentials.ridge import Ridge
 from otstan.training import regression
-from otstan.training.convex import AFFINE_DIVERGENCE, REACH, convex_rounds, proposal_for
+from otstan.training.convex import (
+    AFFINE_DIVERGENCE,
+    REACH,
+    convex_rounds,
+    proposal_for,
+    worth_refining,
+)
 from otstan.training.start import Earlier
 from otstan.training.trained import Trained, checked
 from otstan.trust.audit import audit
@@ -44,6 +50,8 @@ def inherited(job: Job, earlier: Earlier, gaussian: TransportMap) -> Generator[T
     pool = checked(job, Defensive(transport), "inherited")
     bias = audit(job.density, pool, job.seed())
     yield Trained.of(Defensive(transport), gaussian, pool, bias)
+    if job.options.family != "affine" and worth_refining(job):
+        return bias.suffices_for(job.options.draws)
     goal = max(regression.GOAL, STILL_FITS * earlier.divergence)
     if job.options.family == "affine":
         return pool.divergence < goal

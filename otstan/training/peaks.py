@@ -13,8 +13,8 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
+from otstan.targets.ascent import Ascent, ascend
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
-from otstan.training.optimize import Ascent, ascend
 from otstan.trust.weights import weigh
 
 # A point within this many sd of a peak, or uphill all the way to it, belongs to that peak.

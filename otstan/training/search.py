@@ -13,7 +13,7 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.mixture import uniform
-from otstan.training.optimize import ascend
+from otstan.targets.ascent import ascend
 from otstan.training.peaks import SAME_MODE, Peak, climbs_to, find_peak, is_known
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.

@@ -17,8 +17,8 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT, matched
 from otstan.maps.mixture import Mixture
 from otstan.potentials.quadratic import LowRank, identity
+from otstan.targets.ascent import ascend
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
-from otstan.training.optimize import ascend
 from otstan.training.peaks import CHORD
 from otstan.training.search import BOX_RADII, MOST_MODES, SCOUTS, Search, box_starts, search_modes
 

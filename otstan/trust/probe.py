@@ -14,6 +14,7 @@ from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
 from otstan.trust.hmc import State, jump, transition
 from otstan.trust.resample import output_scores, resample
+from otstan.trust.ridges import USUAL_COST, thin_places
 from otstan.trust.weights import Pool
 
 # (chains, trajectories) of the short probe, and of the long one that follows any doubt.
@@ -29,7 +30,9 @@ TILT_POWER, FARTHEST_TILT = 5, 5.0
 INFLATION, FEWEST_INFLATIONS, INFLATIONS, INFLATED_POINTS = 3.0, 4, 9, 16
 # One lucky point can raise an alarm, so a larger sample must confirm it.
 CONFIRMING_POINTS = 1024
-SHORT_COST = SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1)) + 2 * INFLATIONS * INFLATED_POINTS
+SHORT_COST = (
+    SHORT[0] * (1 + SHORT[1] * (LEAPFROG_STEPS + 1)) + 2 * INFLATIONS * INFLATED_POINTS + USUAL_COST
+)
 # Step sizes are log-uniform over this range, times d^(-1/4): small steps can enter a neck.
 STEP_RANGE = (0.1, 1.2)
 # Beyond this divergence the map has visible faults, and the long probe always runs.
@@ -38,6 +41,8 @@ DOUBTFUL_DIVERGENCE = 0.15
 OUT_OF_REACH = 0.01
 # One per cent of the mass, three sd out, moves a mean by 0.03 sd and an sd by 4%.
 LARGEST_MISSED_SHARE = 0.01
+# Less than this could not matter even far out in a tail.
+NEGLIGIBLE_SHARE = 1e-6
 
 
 def _unreached(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor) -> Tensor:
@@ -120,5 +125,37 @@ def missed_share(
         beyond = _unreached(proposal, pool, points, values)
         if not beyond.any():
             return 0.0
-    variances = weights[beyond].cpu() @ output_scores(density, pool, points[beyond], generator) ** 2
-    return max(float(weights[beyond].sum()), float(variances.max()) / VARIANCE_ALLOWANCE)
+    return _gravest(density, pool, points[beyond], weights[beyond], generator)
+
+
+def ridge_share(
+    density: Density,
+    proposal: Proposal,
+    pool: Pool,
+    gaussian: TransportMap,
+    generator: torch.Generator,
+) -> float:
+    """What lies beyond the pool's reach along the parameters' profiles, as in `missed_share`.
+
+    A high point on a profile need hold no mass, as in a funnel, so each is weighed by sampling.
+    """
+    places = thin_places(density, proposal, pool, gaussian)
+    if places is None:
+        return 0.0
+    points = places.draw(CONFIRMING_POINTS, generator)
+    values = density(points)
+    weights = (values - places.log_prob(points) - pool.log_mass).exp() / len(points)
+    beyond = weights > NEGLIGIBLE_SHARE / len(points)
+    if beyond.any():
+        beyond[beyond.clone()] = _unreached(proposal, pool, points[beyond], values[beyond])
+    if not beyond.any():
+        return 0.0
+    return _gravest(density, pool, points[beyond], weights[beyond], generator)
+
+
+def _gravest(
+    density: Density, pool: Pool, points: Tensor, weights: Tensor, generator: torch.Generator
+) -> float:
+    """The share of the mass that these weighted points hold, or of a variance if that is graver."""
+    variances = weights.cpu() @ output_scores(density, pool, points, generator) ** 2
+    return max(float(weights.sum()), float(variances.max()) / VARIANCE_ALLOWANCE)

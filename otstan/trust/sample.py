@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -95,28 +95,45 @@ def from_pool(
     return Sample(points, values, log_density, effective, diagnosis)
 
 
-def from_chains(job: Job, run: Run, setbacks: list[str]) -> Sample:
-    """A run's draws, thinned as wanted. If they are unreliable, the last reason says why."""
-    draws, layout = job.options.draws, job.density.layout
+def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[str]) -> Sample:
+    """A run's draws, whose outputs are `values`, thinned as wanted."""
+    draws = job.options.draws
     chains, length = run.values.shape
     points = run.points.flatten(0, 1)
-    values = job.density.outputs(points, job.seed())
     effective = effective_size(torch.from_numpy(values).view(chains, length, -1)).numpy()
     thinned = 2 * draws < len(points)
     effective = effective.clip(max=draws) if thinned else effective * draws / len(points)
-    reasons, tails = [*setbacks, sentences.about_run(run)], heavy_tails(values, layout)
+    reasons = [*setbacks, sentences.about_run(run)]
     if run.faults:
         diverged = run.divergent_share > LARGEST_DIVERGENT_SHARE
         cure = sentences.REPARAMETERISE if diverged else sentences.CHECK_PRIORS
         advice = [cure, sentences.COMPARE]
         diagnosis = diagnosed(job, "unreliable", "mcmc", effective, reasons, advice)
-    elif wild := [tail for tail in tails if tail.lacks_variance]:
-        reasons.append(sentences.about_missing_variance(wild))
-        advice = [sentences.LIGHTEN_TAILS]
-        diagnosis = diagnosed(job, "unreliable", "mcmc", effective, reasons, advice)
     else:
-        reasons += [*_about_map(job, None), *sentences.about_heavy_tails(tails)]
+        reasons += _about_map(job, None)
         diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons)
     keep = torch.linspace(0, len(points) - 1, draws).round().long()
     log_density, laid_out = run.values.flatten()[keep], math.gcd(chains, draws)
     return Sample(points[keep], values[keep.numpy()], log_density, effective, diagnosis, laid_out)
+
+
+def judge_tails(
+    job: Job, sample: Sample, values: NDArray[np.float64], earlier: str
+) -> tuple[Sample, str]:
+    """Refuse MCMC draws that passed their checks, if a parameter's tail is too heavy for those.
+
+    `values` holds every draw that was made, and `earlier` the reason for any refusal so far, which
+    a luckier run does not undo. Also returns the reason that now stands.
+    """
+    report = sample.diagnosis
+    if job.inner or report.method != "mcmc" or report.verdict == "unreliable":
+        return sample, earlier
+    tails = heavy_tails(values, job.density.layout)
+    wild = [tail for tail in tails if tail.wild]
+    refusal = sentences.about_wild_tails(wild) if wild else earlier
+    if refusal:
+        reasons, advice = [*report.reasons, refusal], [sentences.LIGHTEN_TAILS]
+        report = replace(report, verdict="unreliable", reasons=reasons, advice=advice)
+    else:
+        report = replace(report, reasons=report.reasons + sentences.about_heavy_tails(tails))
+    return replace(sample, diagnosis=report), refusal

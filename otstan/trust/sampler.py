@@ -28,10 +28,11 @@ from otstan.trust.probe import (
     SHORT_COST,
     missed_share,
     out_of_reach,
+    ridge_share,
     stray_mass,
 )
 from otstan.trust.resample import grow_pool, resample
-from otstan.trust.sample import Sample, from_chains, from_map, from_pool
+from otstan.trust.sample import Sample, from_chains, from_map, from_pool, judge_tails
 from otstan.trust.weights import Pool, weigh
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
@@ -68,6 +69,8 @@ class Sampler(Record):
     """The Laplace approximation at the one mode, which shows a later fit how its data moved."""
     refuted: bool = False
     """Whether a probe has found mass beyond the pool. A later, luckier one does not undo that."""
+    wild_tails: str = ""
+    """Why even MCMC draws that pass their checks cannot be trusted, if so."""
 
     def draw(self, job: Job) -> Sample:
         """More draws, with the promise of the first."""
@@ -168,9 +171,12 @@ class Attempt:
             if sampler.kernel is None and job.density.allowance >= run.values.numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
         self.stranded = run.stranded
-        sample = from_chains(job, run, self.setbacks)
+        values = job.density.outputs(run.points.flatten(0, 1), job.seed())
+        sample = from_chains(job, run, values, self.setbacks)
         if run.faults:
-            self.condemn(sample.diagnosis.reasons[-1], *sample.diagnosis.advice)
+            self.condemn(sentences.about_run(run), *sample.diagnosis.advice)
+        sample, refusal = judge_tails(job, sample, values, sampler.wild_tails)
+        self._learn(wild_tails=refusal)
         return sample
 
     def _first_kernel(self) -> Kernel:
@@ -218,14 +224,17 @@ class Attempt:
                     self.setbacks.append(sentences.STRAY_MASS)
                     return False
             doubtful = sampler.audit is None or sampler.audit.worst(margin=0)[1] > DOUBTFUL_SD
-            share = missed_share(
-                job.density,
-                sampler.proposal,
-                sampler.metric,
-                pool,
-                job.generator,
-                doubtful=doubtful,
-            )
+            main = sampler.metric.parts[0]
+            share = ridge_share(job.density, sampler.proposal, pool, main, job.generator)
+            if share <= LARGEST_MISSED_SHARE:
+                share = missed_share(
+                    job.density,
+                    sampler.proposal,
+                    sampler.metric,
+                    pool,
+                    job.generator,
+                    doubtful=doubtful,
+                )
             if self.exact is not None:
                 values = job.density(self.exact)
                 share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))

@@ -15,7 +15,7 @@ LISTED_TAILS = 3
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
 STRAY_MASS = "Draws from beyond the map found a region of mass that it does not reach."
 PROBES_PASSED = "Probes found no mass beyond the map's reach."
-PROBE_FAILED = "Exact MCMC steps found mass where the map never goes, enough to move an estimate."
+PROBE_FAILED = "A probe found mass where the map never goes, enough to move an estimate."
 RAISE_BUDGET = "Raise max_evaluations, or leave it out."
 ALLOW_CORRECTION = "Use correct=True, which corrects the map's draws."
 REPARAMETERISE = (
@@ -27,8 +27,7 @@ CHECK_PRIORS = (
     "components."
 )
 LIGHTEN_TAILS = (
-    "Give those parameters lighter-tailed priors, or declare their logarithms as the parameters. "
-    "If you need only their quantiles, these draws will serve."
+    "Give those parameters lighter-tailed priors, or declare their logarithms as the parameters."
 )
 COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
 
@@ -104,11 +103,10 @@ def about_heavy_tails(tails: list[HeavyTail]) -> list[str]:
     ]
 
 
-def about_missing_variance(tails: list[HeavyTail]) -> str:
+def about_wild_tails(tails: list[HeavyTail]) -> str:
     return (
-        f"The variance of {_listed(tails)} may not exist (Pareto k "
-        f"{max(tail.pareto_k for tail in tails):.2f}). The chains passed their checks, but those "
-        "say nothing of a far tail, on which such a mean and sd rest."
+        f"The tails of {_listed(tails)} fall as slowly as those with no variance. Their means and "
+        "sds rest on a few far draws, of which the chains' checks say nothing."
     )
 
 

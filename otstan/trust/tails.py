@@ -11,9 +11,12 @@ from otstan.targets.layout import Layout
 
 # An sd with this standard error misses the truth by 10% about once in twenty times.
 UNSTABLE_SD = 0.05
-# Beyond this Pareto shape there is no variance.
-NO_VARIANCE = 0.5
-TAIL_SHARE = 0.025
+# A Pareto shape is read off these quantiles of the distance from the median: first across the
+# shoulder of the tail, which chains do explore, and then further out.
+TAIL_LEVELS = (0.9, 0.975, 0.995)
+# Beyond a shape of one half there is no variance. A tail counts as beyond it if both shapes are,
+# or if the shoulder is far beyond and the rest may only have been cut short.
+NO_VARIANCE, STEEP_SHOULDER, CUT_SHORT = 0.5, 0.7, 0.3
 FEWEST_DRAWS, MOST_DRAWS = 1000, 100_000
 
 
@@ -22,11 +25,8 @@ class HeavyTail:
     name: str
     sd_error: float
     """The relative standard error that as many independent draws would have."""
-    pareto_k: float
-
-    @property
-    def lacks_variance(self) -> bool:
-        return self.pareto_k > NO_VARIANCE
+    wild: bool
+    """Whether it falls as slowly as a tail with no variance."""
 
 
 def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
@@ -37,14 +37,19 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
     with np.errstate(all="ignore"):
         squares = np.square(values - values.mean(0))
         errors = np.nan_to_num(squares.std(0) / squares.mean(0) / 2 / len(values) ** 0.5)
+    # A sample that lacks its tail's far end understates the error, by up to about half.
+    suspects = np.count_nonzero(errors > UNSTABLE_SD / 2)
     found = []
-    for index in np.argsort(-errors)[: np.count_nonzero(errors > UNSTABLE_SD)]:
-        shape = _hill(np.abs(values[:, index] - np.median(values[:, index])))
-        found.append(HeavyTail(layout.columns[index], float(errors[index]), shape))
+    for index in np.argsort(-errors)[:suspects]:
+        shoulder, further = _shapes(values[:, index])
+        wild = shoulder > STEEP_SHOULDER and further > CUT_SHORT
+        wild |= min(shoulder, further) > NO_VARIANCE and errors[index] > UNSTABLE_SD
+        if wild or errors[index] > UNSTABLE_SD:
+            found.append(HeavyTail(layout.columns[index], float(errors[index]), bool(wild)))
     return found
 
 
-def _hill(sizes: NDArray[np.float64]) -> float:
-    """Hill's estimate of the Pareto shape. Its error is half that of a fit with a free scale."""
-    threshold, *top = np.sort(sizes)[-int(TAIL_SHARE * len(sizes)) - 1 :]
-    return float(np.log(np.divide(top, threshold)).mean()) if threshold > 0 else 0.0
+def _shapes(column: NDArray[np.float64]) -> NDArray[np.float64]:
+    sizes = np.quantile(np.abs(column - np.median(column)), TAIL_LEVELS)
+    with np.errstate(all="ignore"):
+        return np.diff(np.log(sizes)) / -np.diff(np.log1p(-np.array(TAIL_LEVELS)))

@@ -153,6 +153,10 @@ def test_chains_cannot_vouch_without_a_variance(tmp_path, monkeypatch, prior, ve
     program = tmp_path / "scale.stan"
     program.write_text(f"parameters {{ real<lower=0> s; }} model {{ s ~ {prior}(0, 1); }}")
     with pytest.warns(otstan.OtstanWarning) if verdict == "unreliable" else nullcontext():
-        report = otstan.fit(program, seed=1, warm_start="optimize", progress=False).diagnose()
+        fit = otstan.fit(program, seed=1, warm_start="optimize", progress=False)
+        monkeypatch.setattr("otstan.trust.sample.heavy_tails", lambda *_: [])
+        # A later run that happens to show no such tail keeps the first one's verdict.
+        assert fit.sample(100, seed=2, progress=False).diagnose().verdict == verdict
+    report = fit.diagnose()
     assert (report.method, report.verdict) == ("mcmc", verdict)
-    assert ("variance of s may not exist" in " ".join(report.reasons)) == (prior == "cauchy")
+    assert ("tails of s fall as slowly" in " ".join(report.reasons)) == (prior == "cauchy")

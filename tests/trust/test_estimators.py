@@ -6,10 +6,12 @@ from scipy import signal, stats
 import otstan
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
+from otstan.targets.layout import Layout
 from otstan.targets.torch_target import TorchDensity
 from otstan.trust import mcmc, tuning
 from otstan.trust.convergence import effective_size, rank_diagnostics
 from otstan.trust.evidence import bridge
+from otstan.trust.tails import heavy_tails
 from otstan.trust.weights import pareto_shape
 
 
@@ -52,3 +54,16 @@ def test_chains_weigh_two_modes_from_a_wrong_metric():
     assert float((run.points < 0).double().mean()) == pytest.approx(0.75, abs=4 * error)
     value, error = bridge(density, run, generator)
     assert error < 0.02 and value == pytest.approx(3, abs=4 * error)
+
+
+@pytest.mark.parametrize(
+    ("law", "wild"),
+    [(stats.halfcauchy(), True), (stats.lomax(1.5), True), (stats.t(3), False)]
+    + [(stats.lognorm(0.8), False), (stats.bernoulli(0.015), False)],
+)
+def test_only_tails_without_a_variance_are_wild(law, wild):
+    values = law.rvs((4000, 20), random_state=1) + np.random.default_rng(2).normal(
+        0, 0.01, (4000, 20)
+    )
+    tails = heavy_tails(values, Layout(tuple(f"x.{i}" for i in range(20)), 20, 20))
+    assert sum(tail.wild for tail in tails) == 20 * wild

@@ -6,6 +6,12 @@ import pytest
 import torch
 
 import otstan
+from otstan.maps.continuous import TransportMap
+from otstan.maps.proposal import Defensive
+from otstan.targets.torch_target import TorchDensity
+from otstan.trust.probe import LARGEST_MISSED_SHARE, ridge_share
+from otstan.trust.ridges import USUAL_COST
+from otstan.trust.weights import weigh
 
 pytestmark = pytest.mark.filterwarnings("ignore:The draws are unreliable")
 
@@ -51,3 +57,29 @@ def test_a_cauchy_is_not_called_improper():
     fit = otstan.fit(otstan.Target(lambda x: -x[:, 0].square().log1p(), dim=1), seed=1)
     assert fit.diagnose().verdict == "corrected"
     assert (abs(fit.stan_variable("x")) < 1).mean() == pytest.approx(0.5, abs=4 * 0.5 / 2000**0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_curved_ridge(seed):
+    """As where a rate saturates: beyond a bend, only the ratio of two parameters is known."""
+
+    def log_density(x):
+        gap = x[:, 1] - x[:, 0].logaddexp(torch.full_like(x[:, 0], 2.4)) + 2.6
+        return (x - (2 * x).exp().log1p()).sum(1) - (gap / 0.04).square() / 2
+
+    # This map fits the stretch before the bend.
+    center, factor = torch.tensor([-0.4, -0.14]), torch.tensor([[1.1, 0], [0.06, 0.05]])
+    flat = TransportMap.gaussian(center.double(), factor.double())
+    density, generator = TorchDensity(otstan.Target(log_density, dim=2)), torch.Generator()
+    pool = weigh(density, Defensive(flat), 2048, generator.manual_seed(seed))
+    assert ridge_share(density, Defensive(flat), pool, flat, generator) > LARGEST_MISSED_SHARE
+
+
+def test_a_gaussian_has_no_ridge():
+    exact = TransportMap.gaussian(
+        torch.zeros(2).double(), torch.tensor([[1, 0], [3, 0.1]]).double()
+    )
+    density, generator = TorchDensity(otstan.Target(exact.log_prob, dim=2)), torch.Generator()
+    pool = weigh(density, Defensive(exact), 2048, generator.manual_seed(1))
+    assert ridge_share(density, Defensive(exact), pool, exact, generator) == 0
+    assert density.evaluations - len(pool) <= USUAL_COST

@@ -38,11 +38,16 @@ class Ascent:
 
 
 def ascend(
-    density: Density, starts: Tensor, iterations: int, covariance: Tensor | None = None
+    density: Density,
+    starts: Tensor,
+    iterations: int,
+    covariance: Tensor | None = None,
+    tolerance: float = ARRIVED,
 ) -> Ascent:
     """BFGS from each (runs, d) start, with `covariance` as the first guess of the scales.
 
-    The runs' line searches are not in step: each iteration tries one point for every run. The
+    Each run may have its own, and never moves in a direction that it gives no variance. The runs'
+    line searches are not in step: each iteration tries one point for every run. The
     bookkeeping is in numpy, which dispatches these tiny operations faster than torch.
     """
 
@@ -56,8 +61,8 @@ def ascend(
     runs, dim = x.shape
     value, gradient = evaluate(x)
     first = np.eye(dim) if covariance is None else covariance.cpu().numpy()
-    inverse = np.tile(first, (runs, 1, 1))
-    reach = np.full(runs, np.sqrt(first.trace()))
+    inverse = np.broadcast_to(first, (runs, dim, dim)).copy()
+    reach = np.sqrt(inverse.trace(axis1=1, axis2=2))
     length = np.ones(runs)
     arrived = np.zeros(runs, dtype=bool)
     earlier = np.full(runs, -np.inf)
@@ -94,7 +99,9 @@ def ascend(
             shrink = np.fmin(0.5, np.fmax(0.1, slope / (2 * (slope - gain))))
             grown = np.where(curved, 1.0, np.maximum(1.0, t * EXTRAPOLATION))
             length[live] = np.where(accept, grown, t * shrink)
-            settled = (accept & curved & (promise < 2 * ARRIVED) & (gain < ARRIVED)) | (norm == 0)
+            settled = (accept & curved & (promise < 2 * tolerance) & (gain < tolerance)) | (
+                norm == 0
+            )
             stuck = ~accept & ~(t * norm > SHORTEST_STEP * np.abs(x[live]).max(1))
             arrived[live[settled | stuck]] = True
             live = live[~(settled | stuck)]
