@@ -117,7 +117,7 @@ def _by_laplace(density: LabelDensity, labels: Tensor, modes: Mixture) -> Effect
             after, before = found[1], reference[1]
             log_masses[row, level] = found[0] - reference[0]
             shifts[row, level] = after.center - before.center
-            log_scales[row, level] = (after.scale.norm(dim=1) / before.scale.norm(dim=1)).log()
+            log_scales[row, level] = (after.widths() / before.widths()).log()
     return Effects(labels, modes, log_masses, shifts, log_scales)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from otstan.discrete import gibbs
@@ -17,9 +16,8 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.targets.layout import Layout
 from otstan.trust import mcmc, sentences
-from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Method
-from otstan.trust.sample import Sample, diagnosed
+from otstan.trust.sample import Sample, diagnosed, thinned
 from otstan.trust.sampler import Sampler
 
 ORDER_COMPONENTS = (
@@ -118,13 +116,10 @@ class GibbsSampler(DiscreteSampler):
             # A fresh stretch of warm-up makes these draws independent of the last ones.
             chains = gibbs.warmed(density, self.chains, gibbs.WARM_ROUNDS, generator)
         run = gibbs.run_chains(density, chains, draws, generator)
-        count, length = run.points.shape[:2]
+        count = len(run.points)
         points = run.points.flatten(0, 1)
         values = density.outputs(points, job.seed())
-        effective = effective_size(torch.from_numpy(values).view(count, length, -1)).numpy()
-        thinned = 2 * draws < len(points)
-        effective = effective.clip(max=draws) if thinned else effective * draws / len(points)
-        keep = torch.linspace(0, len(points) - 1, draws).round().long()
+        keep, effective = thinned(values, count, draws)
 
         learnt, faults = self.replace(chains=run.chains), run.faults
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:

@@ -63,7 +63,7 @@ class _Conditionals:
         self.x, self.g, self.candidates = x, g, candidates
         self.standard = x[:, candidates] / x[:, candidates].std(0)
         self.mean, self.log_sd = torch.zeros_like(x), torch.zeros_like(x)
-        self.sd = torch.ones_like(x)
+        self.sd, self.first_losses = torch.ones_like(x), (x + g).square().sum(0)
         self.locating: list[int] = []
         self.scaling: list[int] = []
 
@@ -83,7 +83,7 @@ class _Conditionals:
         gains[0, self.locating] = gains[1, self.scaling] = 0
         # A parent is left as it is, and so loses what the earlier parents did for it.
         losses = error.square().sum(0)
-        lost = ((self.x + self.g).square().sum(0) - losses).clamp(min=0).index_fill(0, parents, 0)
+        lost = (self.first_losses - losses).clamp(min=0).index_fill(0, parents, 0)
         needed = lost[self.candidates] + SMALLEST_GAIN * losses.index_fill(0, parents, 0).sum()
         gains = gains.where(gains > needed, 0.0)
         if not gains.max() > 0:

@@ -61,7 +61,7 @@ def _forward(changes: tuple[Noncentring, ...], u: Tensor) -> tuple[Tensor, list[
 
 
 class Noncentred(Derived):
-    """A density in the coordinates of some changes. It serves chains, and has no outputs."""
+    """A density in the coordinates of some changes. For outputs, `place` the points first."""
 
     def __init__(self, whole: Density, changes: tuple[Noncentring, ...]) -> None:
         super().__init__(whole)

@@ -50,6 +50,16 @@ def _unreached(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor) -
     return ~(values - proposal.log_prob(points) < ceiling)
 
 
+def _unreached_among(
+    chosen: Tensor, proposal: Proposal, pool: Pool, points: Tensor, values: Tensor
+) -> Tensor:
+    """As `_unreached`, but false outside `chosen`, which spares inverting the map there."""
+    result = chosen.clone()
+    if chosen.any():
+        result[chosen] = _unreached(proposal, pool, points[chosen], values[chosen])
+    return result
+
+
 def out_of_reach(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor) -> float:
     """The share of these posterior draws that lie where the pool has next to no points."""
     return float(_unreached(proposal, pool, points, values).double().mean())
@@ -78,9 +88,8 @@ def stray_mass(
         points = gaussian.center + each * (plain - gaussian.center)
         values, log_proposal = density(points), log_plain - each.log().sum(1)
         shares = (values - log_proposal - pool.log_mass).exp() / count
-        stray = shares > LARGEST_MISSED_SHARE / count
-        if stray.any():
-            stray[stray.clone()] = _unreached(proposal, pool, points[stray], values[stray])
+        heavy = shares > LARGEST_MISSED_SHARE / count
+        stray = _unreached_among(heavy, proposal, pool, points, values)
         alarmed = shares.where(stray, 0.0).view(-1, count).sum(1) > LARGEST_MISSED_SHARE
         if not alarmed.any():
             return None
@@ -145,9 +154,8 @@ def ridge_share(
     points = places.draw(CONFIRMING_POINTS, generator)
     values = density(points)
     weights = (values - places.log_prob(points) - pool.log_mass).exp() / len(points)
-    beyond = weights > NEGLIGIBLE_SHARE / len(points)
-    if beyond.any():
-        beyond[beyond.clone()] = _unreached(proposal, pool, points[beyond], values[beyond])
+    heavy = weights > NEGLIGIBLE_SHARE / len(points)
+    beyond = _unreached_among(heavy, proposal, pool, points, values)
     if not beyond.any():
         return 0.0
     return _gravest(density, pool, points[beyond], weights[beyond], generator)

@@ -95,14 +95,20 @@ def from_pool(
     return Sample(points, values, log_density, effective, diagnosis)
 
 
+def thinned(
+    values: NDArray[np.float64], chains: int, draws: int
+) -> tuple[Tensor, NDArray[np.float64]]:
+    """Which rows of chain-after-chain values to keep as `draws`, and each column's ESS in those."""
+    count = len(values)
+    effective = effective_size(torch.from_numpy(values).view(chains, count // chains, -1)).numpy()
+    effective = effective.clip(max=draws) if 2 * draws < count else effective * draws / count
+    return torch.linspace(0, count - 1, draws).round().long(), effective
+
+
 def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[str]) -> Sample:
     """A run's draws, whose outputs are `values`, thinned as wanted."""
-    draws = job.options.draws
-    chains, length = run.values.shape
-    points = run.points.flatten(0, 1)
-    effective = effective_size(torch.from_numpy(values).view(chains, length, -1)).numpy()
-    thinned = 2 * draws < len(points)
-    effective = effective.clip(max=draws) if thinned else effective * draws / len(points)
+    draws, chains, points = job.options.draws, len(run.points), run.points.flatten(0, 1)
+    keep, effective = thinned(values, chains, draws)
     reasons = [*setbacks, sentences.about_run(run)]
     if run.faults:
         diverged = run.divergent_share > LARGEST_DIVERGENT_SHARE
@@ -112,7 +118,6 @@ def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[
     else:
         reasons += _about_map(job, None)
         diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons)
-    keep = torch.linspace(0, len(points) - 1, draws).round().long()
     log_density, laid_out = run.values.flatten()[keep], math.gcd(chains, draws)
     return Sample(points[keep], values[keep.numpy()], log_density, effective, diagnosis, laid_out)
 
