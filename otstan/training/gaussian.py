@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -31,6 +32,9 @@ LONGEST_MOVE = 3.0
 # Converged when a full step promises less than this many nats, or this share of the misfit
 # that no Gaussian can remove.
 SETTLED_NATS, SETTLED_SHARE = 1e-4, 0.1
+# In a funnel's neck the regression can point anywhere. A step that lowers the objective by more
+# than this many nats, and one for each dimension, is taken again at this share of its length.
+OVERSHOT_NATS, RETREAT = 10.0, 0.25
 
 # Gradients say nothing of a wall, so when this share of the points fails, the Gaussian matches
 # weighted moments instead, a little inflated, until that has gone smoothly for some rounds.
@@ -93,6 +97,22 @@ def _reweighted(transport: TransportMap, x: Tensor, values: Tensor) -> tuple[Tra
     return transport.replace(center=transport.unwhiten(mean[None])[0], scale=scale), power == 1
 
 
+@dataclass(frozen=True)
+class _Step:
+    """A move and a change of scale, both in the whitened coordinates of `start`."""
+
+    start: TransportMap
+    objective: float
+    move: Tensor
+    vectors: Tensor
+    stretches: Tensor
+
+    def taken(self, share: float) -> TransportMap:
+        root = self.start.scale @ self.vectors * self.stretches**share
+        center = self.start.unwhiten(share * self.move[None])[0]
+        return self.start.replace(center=center, scale=triangular(root))
+
+
 def gaussian_rounds(
     density: Density, transport: TransportMap, generator: torch.Generator
 ) -> Iterator[TransportMap]:
@@ -104,10 +124,18 @@ def gaussian_rounds(
     pairs = max(FEWEST_POINTS, POINTS_PER_DIMENSION * transport.dim) // 2
     eye = identity(transport.center)
     rate, last, matched_rounds = 1.0, torch.inf, 0
+    step, share = None, 1.0
     for _ in range(ROUNDS):
         x = balanced_points(transport, pairs, generator)
         values, gradients = density.with_gradient(transport.unwhiten(x))
         sound = values.isfinite()
+        objective = float(values[sound].mean() + transport.scale_log_det())
+        if step and objective < step.objective - OVERSHOT_NATS - transport.dim:
+            share *= RETREAT
+            transport = step.taken(share)
+            yield transport
+            continue
+        step, share = None, min(1.0, 2 * share)
         x, gradients = x[sound], transport.whiten_gradient(gradients[sound])
         if len(x) <= transport.dim + 1 or not gradients.square().sum().isfinite():
             transport = transport.replace(scale=transport.scale / PRECISION_RANGE[1] ** 0.5)
@@ -133,10 +161,9 @@ def gaussian_rounds(
         curvatures, vectors = torch.linalg.eigh(eye + rate * (precision - eye))
         move = vectors @ (rate * (pull @ vectors) / curvatures.clamp(min=PRECISION_RANGE[0]))
         move = move / (move.norm() / LONGEST_MOVE / transport.dim**0.5).clamp(min=1)
-        root = transport.scale @ vectors * curvatures.clamp(*PRECISION_RANGE).rsqrt()
-        transport = transport.replace(
-            center=transport.unwhiten(move[None])[0], scale=triangular(root)
-        )
+        stretches = curvatures.clamp(*PRECISION_RANGE).rsqrt()
+        step = _Step(transport, objective, move, vectors, stretches)
+        transport = step.taken(share)
         yield transport
         near = PRECISION_RANGE[0] * 2 < curvatures[0] and curvatures[-1] < 2
         if near and promise < SETTLED_NATS + SETTLED_SHARE * min(misfit, 1 + transport.dim / 10):
