@@ -1,8 +1,11 @@
 """How fast a fitted map draws beside torch.randn, and what a second thread gains."""
 
 import argparse
+import multiprocessing
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from time import perf_counter
 
 import torch
@@ -11,7 +14,7 @@ import otstan
 from benchmarks.harness import STAN_MODELS, Store, flags, median, table
 from benchmarks.simulated import simulate
 from otstan.job import one_thread
-from otstan.stan import open_model
+from otstan.stan import StanDensity, open_model
 
 # Rubin (1981).
 EIGHT_SCHOOLS = {
@@ -20,6 +23,8 @@ EIGHT_SCHOOLS = {
     "sigma": [15, 10, 16, 11, 9, 11, 10, 18],
 }
 COSTLY_MODEL, COSTLY_PARAMETERS, BATCH = "item_response", 1000, 256
+# Two processes take rows from one batch this many at a time, as the threads do.
+PIECE = 4
 
 
 def seconds_in_turn(calls: Sequence[Callable[[], object]], repeats: int) -> list[float]:
@@ -53,20 +58,55 @@ def draw_rates(arguments: argparse.Namespace) -> dict:
     return {label: count / time for label, time in zip(calls, seconds, strict=True)}
 
 
-def thread_rates(arguments: argparse.Namespace) -> dict:
-    program, data = (
-        STAN_MODELS / f"{COSTLY_MODEL}.stan",
-        simulate(COSTLY_MODEL, COSTLY_PARAMETERS, 1),
-    )
+@cache
+def costly(threads: int) -> tuple[StanDensity, torch.Tensor]:
+    data = simulate(COSTLY_MODEL, COSTLY_PARAMETERS, 1)
     generator = torch.Generator().manual_seed(1)
     points = 0.5 * torch.randn(BATCH, COSTLY_PARAMETERS, generator=generator, dtype=torch.float64)
-    densities = {threads: open_model(program, data, threads=threads) for threads in (1, 2)}
-    calls = [
-        lambda density=density: density.with_gradient(points) for density in densities.values()
-    ]
-    with one_thread():
-        seconds = seconds_in_turn(calls, arguments.repeats)
-    return {str(threads): BATCH / time for threads, time in zip(densities, seconds, strict=True)}
+    return open_model(STAN_MODELS / f"{COSTLY_MODEL}.stan", data, threads=threads), points
+
+
+def _share_counter(counter) -> None:
+    global _taken
+    _taken = counter
+    torch.set_num_threads(1)
+
+
+def _drain() -> None:
+    density, points = costly(1)
+    while True:
+        with _taken.get_lock():
+            first, _taken.value = _taken.value, _taken.value + PIECE
+        if first >= BATCH:
+            return
+        density.evaluate(points[first : first + PIECE], gradient=True)
+
+
+def thread_rates(arguments: argparse.Namespace) -> dict:
+    """Processes share neither a lock nor a model, so they show what the second core is worth."""
+    context = multiprocessing.get_context("spawn")
+    counter = context.Value("i", 0)
+
+    def on_threads(threads: int) -> object:
+        density, points = costly(threads)
+        return density.with_gradient(points)
+
+    with one_thread(), ProcessPoolExecutor(1, context, _share_counter, (counter,)) as pool:
+        _share_counter(counter)
+
+        def on_processes() -> None:
+            counter.value = 0
+            other = pool.submit(_drain)
+            _drain()
+            other.result()
+
+        calls = {
+            "One thread": lambda: on_threads(1),
+            "Two threads": lambda: on_threads(2),
+            "Two processes": on_processes,
+        }
+        seconds = seconds_in_turn(list(calls.values()), arguments.repeats)
+    return {label: BATCH / time for label, time in zip(calls, seconds, strict=True)}
 
 
 def rate_table(title: str, header: list[str], rates: dict | None) -> str:
@@ -78,7 +118,7 @@ def rate_table(title: str, header: list[str], rates: dict | None) -> str:
 def main(argv: list[str] | None = None) -> None:
     parser = flags(__doc__, timeout=None)
     parser.add_argument("--draws", type=int, default=200_000)
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=100)
     arguments = parser.parse_args(argv)
     store = Store("throughput", arguments)
     store.forget(["draws", "threads"], ours=True)
@@ -90,7 +130,7 @@ def main(argv: list[str] | None = None) -> None:
         ),
         rate_table(
             f"Gradients of {COSTLY_MODEL} at {COSTLY_PARAMETERS:,} parameters",
-            ["Threads", "Evaluations a second"],
+            ["Workers", "Evaluations a second"],
             store.ensure("threads", lambda: thread_rates(arguments)),
         ),
     )
