@@ -1,7 +1,7 @@
 """Write the saved fits that later versions of otstan must still open.
 
-Run it once for each new format version: `python tests/io/make_fixtures.py`. The files of a
-released version must never be written again.
+Run it for each new format version or kind of fit: `python tests/io/make_fixtures.py`. It writes
+only the missing files, because those of a released version must stay as they are.
 """
 
 import json
@@ -36,6 +36,12 @@ FITS = {
         model { x ~ std_normal(); z ~ normal(0, exp(x * 0.75)); }""",
         {"family": "affine"},
         (0, 1),
+    ),
+    # This funnel is so deep that the chains learn to non-centre it.
+    "hierarchy": (
+        "parameters { real<lower=-4, upper=0> x; vector[8] z; } model { z ~ normal(0, exp(x)); }",
+        {"family": "affine", "max_evaluations": 10**6},
+        (-2, 4 / 12**0.5),
     ),
     "levels": (
         "data { int k; } parameters { real x; } model { x ~ normal(k, 1); target += log(k); }",
@@ -72,19 +78,23 @@ def observed(fit):
 def main():
     folder = FIXTURES / f"version{VERSION}"
     folder.mkdir(parents=True, exist_ok=True)
-    expected = {}
+    record = folder / "expected.json"
+    expected = json.loads(record.read_text()) if record.exists() else {}
     with tempfile.TemporaryDirectory() as scratch:
         for name, (program, options, (mean, sd)) in FITS.items():
+            if name in expected:
+                continue
             model = Path(scratch) / f"{name}.stan"
             model.write_text(program)
             fit = otstan.fit(model, draws=DRAWS, seed=1, progress=False, **options)
             diagnosis = fit.diagnose()
             assert diagnosis.verdict != "unreliable", name
             assert name != "mcmc" or diagnosis.method == "mcmc", "This program needs no MCMC."
+            assert name != "hierarchy" or fit._sampler.kernel.changes, "Nothing was non-centred."
             fit.save(folder / f"{name}.otstan")
             expected[name] = {"mean": mean, "sd": sd, "observed": observed(fit)}
             print(name, diagnosis.verdict, diagnosis.method)
-            (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+            record.write_text(json.dumps(expected, indent=1) + "\n")
 
 
 if __name__ == "__main__":
