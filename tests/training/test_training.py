@@ -7,6 +7,8 @@ import otstan
 from otstan.maps.continuous import TransportMap
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
+from otstan.targets.torch_target import TorchDensity
+from otstan.training.gaussian import gaussian_rounds
 from otstan.training.sinkhorn import sinkhorn_step
 from otstan.training.units import with_units
 
@@ -128,3 +130,22 @@ def test_a_large_sample_comes_from_a_map_refined_to_need_no_correction():
     first = fit.stan_variable("x")[:, 0]
     skew = np.mean(((first - first.mean()) / first.std()) ** 3)
     assert skew == pytest.approx(special.polygamma(2, 30) / sd[0] ** 3, abs=4 * (6 / draws) ** 0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_gaussian_rounds_do_not_run_off_in_a_hierarchy(seed):
+    """Poisson counts with an effect each, from a start that is far too wide."""
+    counts = 100 * torch.linspace(-2, 2, 30, dtype=torch.float64).exp()
+
+    def log_density(x):
+        log_scale, rates = x[:, 0], x[:, 1:2] + x[:, 2:]
+        prior = -29 * log_scale - x[:, 2:].square().sum(1) / (2 * log_scale).exp() / 2
+        return prior + (counts * rates - 100 * rates.exp()).sum(1)
+
+    density = TorchDensity(otstan.Target(log_density, dim=32))
+    eye = torch.eye(32, dtype=torch.float64)
+    first = TransportMap.gaussian(3 * eye[0], eye)
+    *_, last = gaussian_rounds(density, first, torch.Generator().manual_seed(seed))
+    # Each log rate has an sd of about 1 / √count, and the prior moves none by half of that.
+    errors = (last.center[1] + last.center[2:] - (counts / 100).log()) * counts.sqrt()
+    assert errors.abs().max() < 1
