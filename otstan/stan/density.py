@@ -108,6 +108,10 @@ class StanDensity(Density):
         self._check_shape(points)
         return self._instance.batch.evaluate(points, gradient, self._propto, meanwhile)
 
+    def _hastily(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        self._check_shape(points)
+        return self._instance.hasty.evaluate(points, gradient, self._propto)
+
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""
         host, layout, instance = self._host(points), self.layout, self._instance

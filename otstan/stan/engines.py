@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from time import perf_counter
 
 import bridgestan
 
-from otstan.errors import DataError, OtstanWarning, ProgramError
+from otstan.errors import DataError, OtstanError, OtstanWarning, ProgramError
 from otstan.stan import compiled, embedded, rewrite
 from otstan.stan.batch import Batch
 from otstan.stan.data import Data
@@ -23,6 +25,9 @@ GENERATED = "generated quantities"
 OUTPUT_BLOCKS = ("parameters", "transformed parameters", GENERATED)
 # A thousand draws of this many columns take 40 GB.
 MAX_VARIABLE_COLUMNS = 5_000_000
+# Far from the posterior an ODE turns stiff, and Stan's own limit of a million steps or more makes
+# one point cost as much as a whole fit.
+HASTY_STEPS = 10_000
 
 _LIMITATION = re.compile(r"^stanli (?!MIR check)|unsupported")
 _DATA_FAULT = re.compile(r"out of (bounds|range)|mismatch|must match|sizes? differ|negative")
@@ -65,20 +70,32 @@ class Instance:
     load_seconds: float = 0.0
     _variants: dict[str, Batch] = field(default_factory=dict)
 
-    def variant(self, bodies: dict[str, str]) -> Batch:
-        """The model with some blocks cut down, for stanli, which runs blocks that nobody asked for.
-
-        A compiled model obeys the flags that skip blocks, so it serves as it is.
-        """
+    def _rewritten(self, change: Callable[[str], str]) -> Batch:
+        """The model of a changed program. A compiled one stays as it is, to spare a build."""
         recipe = self.recipe
         if recipe is None or recipe.engine != "embedded":
             return self.batch
-        text = rewrite.with_blocks(recipe.text, tuple(bodies.items()))
+        text = change(recipe.text)
         if text == recipe.text:
             return self.batch
         if text not in self._variants:
             self._variants[text] = Batch(_load(recipe, text), recipe.threads)
         return self._variants[text]
+
+    def variant(self, bodies: dict[str, str]) -> Batch:
+        """The model with some blocks cut down, for stanli, which runs blocks that nobody asked for.
+
+        A compiled model obeys the flags that skip blocks.
+        """
+        return self._rewritten(lambda text: rewrite.with_blocks(text, tuple(bodies.items())))
+
+    @cached_property
+    def hasty(self) -> Batch:
+        """The model with a low limit on its ODE solvers' steps, if the engine can run that."""
+        try:
+            return self._rewritten(lambda text: rewrite.with_step_limit(text, HASTY_STEPS))
+        except OtstanError:
+            return self.batch
 
     def without_generated(self) -> Batch:
         return self.variant({GENERATED: ""})

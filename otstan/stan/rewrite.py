@@ -15,6 +15,9 @@ _DISCRETE = re.compile(
     r"|categorical|ordered|discrete_range|multinomial|dirichlet_multinomial|yule_simon)(_\w+)?"
 )
 _MASS_CALL = re.compile(r"(\w+)_(lpmf|lupmf|lcdf|lccdf)")
+_ODE_SOLVER = re.compile(r"(integrate_)?ode_(rk45|ckrk|bdf|adams)(_tol)?")
+# Stan's defaults, both relative and absolute.
+_ODE_TOLERANCES = {"rk45": "1e-6", "ckrk": "1e-6", "bdf": "1e-10", "adams": "1e-10"}
 
 # Every level of a discrete parameter asks for the same few rewrites again.
 _remember = lru_cache(maxsize=64)
@@ -124,6 +127,30 @@ def with_blocks(text: str, bodies: tuple[tuple[str, str], ...]) -> str:
 
 def without_blocks(text: str, *blocks: str) -> str:
     return with_blocks(text, tuple((block, "") for block in blocks))
+
+
+@_remember
+def with_step_limit(text: str, steps: int) -> str:
+    """Make each ODE solver give up after this many steps between two times, or its own limit."""
+    if "ode_" not in text:
+        return text
+    source, edits = Source(text), []
+    for index, word in enumerate(source.words):
+        match = _ODE_SOLVER.fullmatch(word)
+        if not match or source.words[index + 1] != "(":
+            continue
+        older, method, tuned = match.groups()
+        arguments = list(source.split(source.inside(index + 1)))
+        # The two tolerances and the limit follow these arguments.
+        leading = 7 if older else 4
+        if tuned or (older and len(arguments) > leading):
+            limit, least = arguments[leading + 2], "fmin" if older else "min"
+            edits += _wrap(source, limit.start, limit.stop - 1, f"{least}({steps}, ", ")")
+        else:
+            last, tolerance = arguments[leading - 1].stop - 1, _ODE_TOLERANCES[method]
+            edits += _wrap(source, last, last, "", f", {tolerance}, {tolerance}, {steps}")
+            edits += [] if older else [_replace(source, index, index, f"{word}_tol")]
+    return _apply(source, edits)
 
 
 @_remember

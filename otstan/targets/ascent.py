@@ -43,6 +43,8 @@ def ascend(
     iterations: int,
     covariance: Tensor | None = None,
     tolerance: float = ARRIVED,
+    *,
+    hasty: bool = False,
 ) -> Ascent:
     """BFGS from each (runs, d) start, with `covariance` as the first guess of the scales.
 
@@ -52,7 +54,8 @@ def ascend(
     """
 
     def evaluate(points: Array) -> tuple[Array, Array]:
-        values, gradients = density.evaluate(torch.from_numpy(points).to(device), gradient=True)
+        batch = torch.from_numpy(points).to(device)
+        values, gradients = density.evaluate(batch, gradient=True, hasty=hasty)
         assert gradients is not None
         return values.cpu().numpy(), gradients.cpu().numpy()
 

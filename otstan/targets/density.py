@@ -64,6 +64,10 @@ class Density(ABC):
             meanwhile()
         return self._evaluate(points, gradient)
 
+    def _hastily(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        """`_evaluate`, except that it may fail at points that would take very long."""
+        return self._evaluate(points, gradient)
+
     @abstractmethod
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
         """The (n, columns) constrained values of `layout`. What cannot be computed is NaN.
@@ -128,6 +132,10 @@ class Density(ABC):
             return LogDensity.apply(points, self, meanwhile)
         return self.evaluate(points, gradient=False, meanwhile=meanwhile)[0]
 
+    def hastily(self, points: Tensor) -> Tensor:
+        """Log densities from a `hasty` evaluation."""
+        return self.evaluate(points, gradient=False, hasty=True)[0]
+
     def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities and their gradients, taken through the autograd function."""
         with torch.enable_grad():
@@ -137,13 +145,25 @@ class Density(ABC):
         return values.detach(), gradients
 
     def evaluate(
-        self, points: Tensor, *, gradient: bool, meanwhile: Callable[[], None] | None = None
+        self,
+        points: Tensor,
+        *,
+        gradient: bool,
+        meanwhile: Callable[[], None] | None = None,
+        hasty: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        """Count and evaluate a batch, and keep each failure to its own row."""
+        """Count and evaluate a batch, and keep each failure to its own row.
+
+        With `hasty`, a very costly point may fail too. That suits searching and training, but
+        never the weights of a check or a correction.
+        """
         if len(points) > self.allowance:
             raise BudgetExhausted
         self.evaluations += len(points)
-        values, gradients = self._overlapped(points.detach(), gradient, meanwhile)
+        if hasty:
+            values, gradients = self._hastily(points.detach(), gradient)
+        else:
+            values, gradients = self._overlapped(points.detach(), gradient, meanwhile)
         if self.observer:
             self.observer()
         if gradients is None:

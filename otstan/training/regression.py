@@ -114,7 +114,8 @@ def regression_rounds(
     best, mark, overlap = math.inf, math.inf, -math.inf
     for index in range(ROUNDS):
         drawn = Defensive(transport, TRAINING_SHARES).propose(count, job.generator)
-        pool = Pool(drawn.points, density(drawn.points), drawn.log_proposal, drawn.log_map)
+        values = density.hastily(drawn.points)
+        pool = Pool(drawn.points, values, drawn.log_proposal, drawn.log_map)
         if not pool.ess:
             return
         seen.append(pool)

@@ -121,7 +121,10 @@ def _wave(
     known = search.modes
     if known:
         covariance = known[0].gaussian.scale @ known[0].gaussian.scale.mT
-    runs = ascend(job.density, starts, iterations, covariance)
+    # A run that haste stops short is finished by `find_peak`, on the density itself.
+    runs = ascend(job.density, starts, iterations, covariance, hasty=True)
+    if not search.starts and not runs.values.isfinite().any():
+        runs = ascend(job.density, starts, iterations, covariance)
     search.starts += len(starts)
     volumes = torch.linalg.slogdet(runs.covariances).logabsdet.nan_to_num(0, 0, 0) / 2
     pending = runs.values.isfinite()

@@ -86,7 +86,7 @@ def stray_mass(
         each = factors.repeat_interleave(count, dim=0)
         plain, log_plain = gaussian.push(gaussian.reference(len(each), generator))
         points = gaussian.center + each * (plain - gaussian.center)
-        values, log_proposal = density(points), log_plain - each.log().sum(1)
+        values, log_proposal = density.hastily(points), log_plain - each.log().sum(1)
         shares = (values - log_proposal - pool.log_mass).exp() / count
         heavy = shares > LARGEST_MISSED_SHARE / count
         stray = _unreached_among(heavy, proposal, pool, points, values)

@@ -3,7 +3,10 @@ import pytest
 import torch
 from scipy import stats
 
+import otstan
 from otstan.errors import ProgramError
+from otstan.stan import Program, engines, open_model
+from otstan.stan.engines import HASTY_STEPS
 
 FUNCTIONS = """functions {
   real mine_lpdf(real y, real m) { return normal_lupdf(y | m, 2); }
@@ -145,3 +148,68 @@ def test_vectorised_truncation(load, statement, truth):
     if np.isfinite(expected).all():
         np.testing.assert_allclose(np.diff(density(points.detach())), np.diff(expected), rtol=1e-9)
         assert torch.autograd.gradcheck(density, points)
+
+
+RATE = """functions {
+  vector decay(real t, vector y, real k) { return -k * y; }
+  array[] real older(real t, array[] real y, array[] real k, array[] real r, array[] int i) {
+    return {-k[1] * y[1]};
+  }
+}
+transformed data { array[0] real r; array[0] int i; }
+parameters { real k; }"""
+
+
+@pytest.mark.parametrize(
+    "solution",
+    [
+        "ode_rk45(decay, [1.0]', 0, {1.0}, k)",
+        "ode_ckrk(decay, [1.0]', 0, {1.0}, k)",
+        "ode_rk45_tol(decay, [1.0]', 0, {1.0}, 1e-6, 1e-6, 10 * 100000, k)",
+        "integrate_ode_rk45(older, {1.0}, 0, {1.0}, {k}, r, i)",
+        "integrate_ode_rk45(older, {1.0}, 0, {1.0}, {k}, r, i, 1e-6, 1e-6, 1e6)",
+    ],
+)
+def test_haste_gives_up_only_where_an_ode_is_stiff(load, solution):
+    density = load(f"{RATE} model {{ target += {solution}[1, 1]; }}")
+    # An explicit solver needs about k / 3 steps.
+    rates = torch.tensor([[0.5], [3.0], [20.0 * HASTY_STEPS]], dtype=torch.float64)
+    exact, hasty = density(rates), density.hastily(rates)
+    torch.testing.assert_close(exact, (-rates[:, 0]).exp(), rtol=0, atol=1e-4)
+    assert hasty.tolist() == [*exact[:2].tolist(), -np.inf]
+    assert density.evaluations == 6
+
+
+@pytest.mark.parametrize(
+    "solution",
+    [
+        "ode_bdf(decay, [1.0]', 0, {1.0}, k)",
+        "ode_adams(decay, [1.0]', 0, {1.0}, k)",
+        "integrate_ode_bdf(older, {1.0}, 0, {1.0}, {k}, r, i)",
+        "integrate_ode_adams(older, {1.0}, 0, {1.0}, {k}, r, i)",
+    ],
+)
+def test_haste_keeps_the_tolerances_of_implicit_solvers(load, normal_points, solution):
+    density, rates = load(f"{RATE} model {{ target += {solution}[1, 1]; }}"), normal_points(3, 1)
+    assert density._instance.hasty is not density._instance.batch
+    assert density.hastily(rates).tolist() == density(rates).tolist()
+
+
+def test_haste_keeps_a_lower_limit_of_the_programs_own(load):
+    solution = "ode_rk45_tol(decay, [1.0]', 0, {1.0}, 1e-6, 1e-6, 50, k)"
+    density = load(f"{RATE} model {{ target += {solution}[1, 1]; }}")
+    values = density.hastily(torch.tensor([[1.0], [1000.0]], dtype=torch.float64))
+    assert values.isfinite().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("steps", [1, 40])
+def test_a_fit_is_right_where_haste_fails_in_all_or_part_of_the_posterior(monkeypatch, steps):
+    monkeypatch.setattr(engines, "HASTY_STEPS", steps)
+    solution = "ode_rk45(decay, [1.0]', 0, {1.0}, 60 * exp(k))[1, 1]"
+    text = f"{RATE} model {{ target += 4 * k - 4 * exp(k) + 1e-9 * {solution}; }}"
+    fit = otstan.fit(Program("model", text), seed=1, progress=False)
+    rates = np.exp(fit.stan_variable("k"))
+    skipped = open_model(Program("model", text)).hastily(torch.from_numpy(np.log(rates)[:, None]))
+    assert skipped.isinf().double().mean() > 0.2
+    assert fit.diagnose().verdict != "unreliable"
+    assert stats.kstest(rates, stats.gamma(4, scale=1 / 4).cdf).pvalue > 1e-3
