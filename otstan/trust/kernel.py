@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.maps.mixture import Mixture, uniform
@@ -47,9 +51,13 @@ class Kernel(Record):
 
     def recall(self, points: Tensor) -> Tensor:
         """The inverse of `place`."""
-        for change in self.changes:
-            points = change.inverse(points)
-        return points
+        return _inverse(self.changes, points)
+
+
+def _inverse(changes: tuple[Noncentring, ...], points: Tensor) -> Tensor:
+    for change in changes:
+        points = change.inverse(points)
+    return points
 
 
 def _forward(changes: tuple[Noncentring, ...], u: Tensor) -> tuple[Tensor, list[Pullback]]:
@@ -61,7 +69,7 @@ def _forward(changes: tuple[Noncentring, ...], u: Tensor) -> tuple[Tensor, list[
 
 
 class Noncentred(Derived):
-    """A density in the coordinates of some changes. For outputs, `place` the points first."""
+    """A density in the coordinates of some changes."""
 
     def __init__(self, whole: Density, changes: tuple[Noncentring, ...]) -> None:
         super().__init__(whole)
@@ -74,6 +82,12 @@ class Noncentred(Derived):
             values = values + pullback.log_det()
             gradients = None if gradients is None else pullback.gradient(gradients)
         return values, gradients
+
+    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
+        return self.whole.outputs(_forward(self.changes, points)[0], seed, generated)
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
+        return _inverse(self.changes, self.whole.unconstrain(values))
 
 
 def advance(

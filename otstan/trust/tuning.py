@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,7 +27,7 @@ ACCEPTANCE_AIMS = (0.8, 0.95, 0.99)
 MEASURING_INTERVAL = 5
 # A refit mends a poor metric more cheaply than long trajectories would. So in the first, short
 # windows a trajectory has at most this many steps for each trajectory of its window.
-STEPS_PER_TRAJECTORY = 2
+SHORT_WINDOW, STEPS_PER_TRAJECTORY = 20, 2
 REFINEMENTS = 3
 # No step is short enough for a wall or a jump. A window gives up refining once the retries that
 # stayed rough outnumber the others by this many.
@@ -69,7 +70,7 @@ def _window(
     view: Density, kernel: Kernel, length: int, generator: torch.Generator
 ) -> tuple[Kernel, list[State]]:
     state = State.at(view, kernel.points)
-    longest = STEPS_PER_TRAJECTORY * length if length <= HIERARCHY_WINDOW else LONGEST_TRAJECTORY
+    longest = STEPS_PER_TRAJECTORY * length if length <= SHORT_WINDOW else LONGEST_TRAJECTORY
     kernel = kernel.replace(refinements=0 if view.fixed_rows else REFINEMENTS)
     visited, log_steps, wasted = [], [], 0
     for iteration in range(length):
@@ -102,7 +103,7 @@ class _Geometry:
     gradients: Tensor
     gaussian: TransportMap
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """Like the root of the Fisher divergence, but less swayed by a few points in a neck."""
         gaps = self.gaussian.inverse(self.points) + self.gaussian.pull(self.gradients)

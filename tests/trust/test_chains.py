@@ -87,7 +87,11 @@ def test_changes_of_variables_match_autograd():
     def log_density(point):
         return hierarchy(place(point)[None])[0] + torch.func.jacrev(place)(point).slogdet()[1]
 
-    values, gradients = Noncentred(density_of(hierarchy, 5), (outer, inner)).with_gradient(u)
+    view = Noncentred(density_of(hierarchy, 5), (outer, inner))
+    values, gradients = view.with_gradient(u)
+    outputs = torch.from_numpy(view.outputs(u, 0))
+    torch.testing.assert_close(outputs, torch.stack([place(point) for point in u]))
+    torch.testing.assert_close(view.unconstrain({"x": outputs}), u)
     torch.testing.assert_close(values, torch.stack([log_density(point) for point in u]))
     torch.testing.assert_close(gradients, torch.stack([torch.func.grad(log_density)(p) for p in u]))
     placed, pullback = outer.forward(u)
