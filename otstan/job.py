@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -35,7 +36,13 @@ class Job:
     notes: list[str] = field(default_factory=list)
     """Sentences for the report."""
     inner: bool = False
-    """Whether this is a part of another job. Its map is then not the user's, nor reported on."""
+    """Whether this is a part of another job. Its map is then not the user's, nor reported on, and
+    its draws are always corrected."""
+
+    @property
+    def precision(self) -> float:
+        """The number of draws whose Monte Carlo error a map's own bias must stay within."""
+        return math.inf if self.inner else max(self.options.draws, self.options.total)
 
     def seed(self) -> int:
         return next_seed(self.generator)

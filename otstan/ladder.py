@@ -105,7 +105,7 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     options = job.options
     attempt.examine()
     gaussians = attempt.sampler.metric.parts
-    if flat := flat_directions(job, gaussians[0]):
+    if flat := flat_directions(job, gaussians[0], attempt.pool):
         attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
         return attempt, attempt.uncorrected()
     if start.scattered is not None:

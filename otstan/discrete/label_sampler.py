@@ -11,7 +11,7 @@ from otstan.discrete import gibbs
 from otstan.discrete.effects import Effects
 from otstan.discrete.labels import LabelDensity
 from otstan.discrete.summed import Summed
-from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler
+from otstan.discrete.verdict import DiscreteSampler
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.targets.layout import Layout
@@ -40,14 +40,7 @@ def inner_job(job: Job, view: Summed) -> Job:
     # Only this job's proposal is needed. A Gaussian for each mode is the cheapest, unless each
     # point takes as many calls as a chain's does.
     family = options.family if view.chain else "affine"
-    return view.job(
-        job,
-        draws=draws,
-        total=ALWAYS_CORRECT,
-        correct=True,
-        family=family,
-        max_evaluations=budget,
-    )
+    return view.job(job, draws=draws, correct=True, family=family, max_evaluations=budget)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

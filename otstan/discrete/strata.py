@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.discrete.levels import Conditional, LevelDensity
-from otstan.discrete.verdict import ALWAYS_CORRECT, DiscreteSampler
+from otstan.discrete.verdict import DiscreteSampler
 from otstan.job import Job
 from otstan.ladder import LISTED_COLUMNS
 from otstan.maps.mixture import uniform
@@ -40,7 +40,7 @@ class Stratum(Record):
     def job(self, job: Job, draws: int) -> Job:
         assert isinstance(job.density, LevelDensity)
         view = Conditional(job.density, self.index)
-        return view.job(job, draws=draws, total=ALWAYS_CORRECT, correct=True)
+        return view.job(job, draws=draws, correct=True)
 
     def certified(self, job: Job, *, mcmc: bool) -> Stratum:
         """Climb until the level's draws and mass can be trusted, with or without the last rung."""
@@ -49,7 +49,7 @@ class Stratum(Record):
             return self
         attempt = Attempt(self.job(job, 1), sampler)
         if attempt.cheaply() is None:
-            if flat := flat_directions(attempt.job, sampler.metric.parts[0]):
+            if flat := flat_directions(attempt.job, sampler.metric.parts[0], attempt.pool):
                 attempt.condemn(
                     sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS
                 )
@@ -109,7 +109,7 @@ class LevelSampler(DiscreteSampler):
     level_error: float = 0.0
     """A bound on the total variation between the map's level probabilities and the true ones."""
 
-    def suffices_for(self, draws: int) -> bool:
+    def suffices_for(self, draws: float) -> bool:
         # Independent draws over many levels are far in total variation by chance alone.
         shares = masses_of(self.strata)[0].softmax(0)
         chance = float((shares * (1 - shares) / (2 * math.pi * draws)).sqrt().sum())

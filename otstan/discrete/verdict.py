@@ -16,8 +16,6 @@ from otstan.trust import sentences
 from otstan.trust.audit import Audit
 from otstan.trust.sample import Sample, diagnosed, judge_tails
 
-# Passed as the size of the whole sample, this makes any map's bias too large to leave.
-ALWAYS_CORRECT = 10**30
 # A `good` map has each discrete variable's probabilities right to this total variation.
 LARGEST_TOTAL_VARIATION = 0.02
 
@@ -41,7 +39,7 @@ class DiscreteSampler(Record):
     def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
         """Corrected draws, and this sampler with what making them has shown."""
 
-    def suffices_for(self, draws: int) -> bool:
+    def suffices_for(self, draws: float) -> bool:
         return self.audit is not None and not self.doubts and self.audit.suffices_for(draws)
 
     def draw(self, job: Job) -> Sample:
@@ -51,7 +49,7 @@ class DiscreteSampler(Record):
         options = job.options
         if not options.correct or self.faults:
             return self, self.own(job)
-        if self.suffices_for(max(options.draws, options.total)):
+        if self.suffices_for(job.precision):
             return self, self.own(job)
         try:
             with job.stage("correction"):

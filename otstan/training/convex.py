@@ -58,8 +58,7 @@ def worth_refining(job: Job) -> bool:
     """Whether so many draws are wanted that a map which needs no correction is cheaper."""
     options, dim = job.options, job.density.dim
     cost = regression.ROUNDS * regression.round_size(_size(job, dim))
-    # The parts of a larger job, such as the levels of a discrete parameter, are always corrected.
-    whole = options.correct and not options.total
+    whole = options.correct and not job.inner
     return whole and can_regress(job, dim) and cost <= REFINING_SHARE * options.draws
 
 

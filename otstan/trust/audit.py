@@ -52,11 +52,11 @@ class Audit(Record):
         even = self.light_tailed and self.divergence <= LARGEST_DIVERGENCE
         return even and self.leak <= LARGEST_LEAK and mean < MEAN_LIMIT and sd < SD_LIMIT
 
-    def suffices_for(self, draws: int, margin: float = MARGIN) -> bool:
+    def suffices_for(self, draws: float, margin: float = MARGIN) -> bool:
         """Whether the bias is also within the Monte Carlo error of this many draws."""
         mean, sd = self.worst(margin)
         within = max(mean, sd * math.sqrt(2)) <= draws**-0.5
-        return self.passes() and within and self.leak * draws < 0.01
+        return self.passes() and within and self.leak <= 0.01 / draws
 
     def effective(self, draws: int, columns: int) -> Tensor:
         """For each output column, how many exact draws would give the same squared error."""

@@ -122,7 +122,7 @@ class Attempt:
         if not options.correct:
             return not bias.passes() and bias.passes(margin=-1)
         # Correction would need more points than this anyway, and uses these too.
-        draws = max(options.draws, options.total)
+        draws = self.job.precision
         wanted = 2 * points <= options.draws
         return wanted and not bias.suffices_for(draws) and bias.suffices_for(draws, margin=0)
 
@@ -138,7 +138,7 @@ class Attempt:
     def cheaply(self) -> Sample | None:
         """The first two rungs; None if neither can be trusted."""
         job, sampler = self.job, self.sampler
-        draws, bias = max(job.options.draws, job.options.total), sampler.audit
+        draws, bias = job.precision, sampler.audit
         barred = sampler.refuted or sampler.kernel is not None or sampler.scattered is not None
         if self.setbacks or barred:
             return None

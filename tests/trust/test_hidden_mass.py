@@ -6,9 +6,12 @@ import pytest
 import torch
 
 import otstan
+from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
+from otstan.options import Options
 from otstan.targets.torch_target import TorchDensity
+from otstan.trust.improper import flat_directions
 from otstan.trust.probe import LARGEST_MISSED_SHARE, ridge_share
 from otstan.trust.ridges import USUAL_COST
 from otstan.trust.weights import weigh
@@ -51,6 +54,29 @@ def test_a_plateau_beside_a_peak():
         return (-x[:, 0].square() / 2).logaddexp(torch.full_like(x[:, 0], -15))
 
     assert "improper" in verdict(log_density, 1, seed=1).reasons[0]
+
+
+def collinear(x, prior_sd=math.inf):
+    """Two coefficients of one predictor, in inches and in centimetres, and a log scale."""
+    squares = 4 + (x[:, 0] + 2.54 * x[:, 2] - 1).square()
+    return -5 * x[:, 1] - squares / (2 * x[:, 1]).exp() - (x[:, 0] / prior_sd).square() / 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_endless_ridge_off_the_axes_is_named(seed):
+    reason = verdict(collinear, 3, seed=seed).reasons[0]
+    assert reason.endswith("does not fall off along x[1], x[3].")
+
+
+def test_a_long_ridge_with_an_end_is_not_called_improper():
+    reasons = verdict(lambda x: collinear(x, 1e5), 3, seed=1, family="affine").reasons
+    assert not any("improper" in reason for reason in reasons)
+
+
+def test_a_fall_that_rounding_hides_is_no_plateau():
+    density = TorchDensity(otstan.Target(lambda x: -1e40 * x[:, 0] ** 2 - x[:, 1] ** 2, dim=2))
+    astray = TransportMap.gaussian(torch.ones(2).double(), torch.eye(2).double())
+    assert flat_directions(Job(density, Options(), torch.Generator()), astray, None) == []
 
 
 def test_a_cauchy_is_not_called_improper():
