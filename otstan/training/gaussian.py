@@ -61,9 +61,10 @@ def laplace(density: Density, point: Tensor, factor: Tensor) -> tuple[Tensor, bo
     for _ in range(LAPLACE_PASSES):
         steps = torch.cat([torch.zeros_like(point)[None], DIFFERENCE_STEP * factor.mT])
         values, gradients = density.with_gradient(point + steps)
-        if not values.isfinite().all():
-            break
         precision = (gradients[0] - gradients[1:]) @ factor / DIFFERENCE_STEP
+        # Finite gradients can still overflow here, far up the side of an exponential.
+        if not (values.isfinite().all() and precision.square().sum().isfinite()):
+            break
         curvatures, vectors = torch.linalg.eigh((precision + precision.mT) / 2)
         peaked = bool(curvatures[0] > 0)
         sizes = curvatures.abs().clamp(1 / LAPLACE_RANGE, LAPLACE_RANGE)

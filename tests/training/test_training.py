@@ -8,7 +8,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
 from otstan.targets.torch_target import TorchDensity
-from otstan.training.gaussian import gaussian_rounds
+from otstan.training.gaussian import gaussian_rounds, laplace
 from otstan.training.sinkhorn import sinkhorn_step
 from otstan.training.units import with_units
 
@@ -149,3 +149,10 @@ def test_gaussian_rounds_do_not_run_off_in_a_hierarchy(seed):
     # Each log rate has an sd of about 1 / √count, and the prior moves none by half of that.
     errors = (last.center[1] + last.center[2:] - (counts / 100).log()) * counts.sqrt()
     assert errors.abs().max() < 1
+
+
+def test_an_overflowing_curvature_leaves_the_guess_as_it_was():
+    density = TorchDensity(otstan.Target(lambda x: -x.sum(1).exp(), dim=3))
+    guess = 1e3 * torch.eye(3, dtype=torch.float64)
+    factor, peaked = laplace(density, torch.full((3,), 234.0).double(), guess)
+    assert not peaked and factor.equal(guess)
