@@ -25,6 +25,9 @@ from otstan.training.search import BOX_RADII, MOST_MODES, SCOUTS, Search, box_st
 FIRST_STARTS = 4
 # As Stan does, try up to 100 points to find some where the density is finite.
 RETRIES, RETRY_RADII = 100, (2.0, 0.5, 2.0, 0.05, 10.0)
+# An unscaled predictor under an exponential link puts Stan's usual starts so low that no ascent
+# gets anywhere from them. Starts nearer the origin then join them.
+HOPELESS_VALUE, NEAR_RADII = -1e15, (1e-2, 1e-3, 1e-4, 1e-6)
 # Ascent from this many warm-start draws sorts them into clusters, one for each mode.
 CLUSTERED_DRAWS = 16
 # Where there is no peak, as in a funnel, a short ascent ends nearer the mass than a long one.
@@ -95,14 +98,19 @@ def _extent(search: Search) -> tuple[int, int, bool]:
 
 
 def _finite_starts(job: Job, starts: Tensor) -> Tensor:
-    if job.density.allowance < len(starts) + RETRIES:
+    if job.density.allowance < len(starts) + RETRIES + len(NEAR_RADII):
         return starts
     first = starts[0]
-    finite = job.density.with_gradient(starts)[0].isfinite()
+    values = job.density.with_gradient(starts)[0]
+    finite = values.isfinite()
     if not finite.any():
         starts = box_starts(job, RETRIES, RETRY_RADII)
-        finite = job.density.with_gradient(starts)[0].isfinite()
-        finite &= finite.cumsum(0) <= FIRST_STARTS
+        values = job.density.with_gradient(starts)[0]
+        finite = values.isfinite() & (values.isfinite().cumsum(0) <= FIRST_STARTS)
+    if not (values[finite] > HOPELESS_VALUE).any():
+        near = box_starts(job, len(NEAR_RADII), NEAR_RADII)
+        hopeful = job.density.with_gradient(near)[0] > HOPELESS_VALUE
+        starts, finite = torch.cat([near, starts]), torch.cat([hopeful, finite])
     if not finite.any():
         cause = job.density.last_failure(first)
         raise ProgramError(

@@ -156,3 +156,19 @@ def test_an_overflowing_curvature_leaves_the_guess_as_it_was():
     guess = 1e3 * torch.eye(3, dtype=torch.float64)
     factor, peaked = laplace(density, torch.full((3,), 234.0).double(), guess)
     assert not peaked and factor.equal(guess)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unscaled_predictor_under_a_log_link(seed):
+    """Each of two doses has its own Poisson rate, whose posterior is then a gamma."""
+    doses, counts = torch.tensor([[-2e4, 3e4], [40.0, 90.0]], dtype=torch.float64)
+
+    def log_density(x):
+        rates = x[:, :1] + x[:, 1:2] * doses
+        return (counts * rates - rates.exp()).sum(1) - x[:, 2:].square().sum(1) / 2
+
+    fit = otstan.fit(otstan.Target(log_density, dim=20), seed=seed)
+    assert fit.diagnose().verdict != "unreliable" and fit.diagnose().method != "mcmc"
+    slope = fit.summary().loc["x[2]"]
+    exact = (special.digamma(90) - special.digamma(40)) / 5e4
+    assert abs(slope["mean"] - exact) < 4 * slope["mcse"]
