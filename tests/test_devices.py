@@ -19,7 +19,8 @@ from otstan.maps.proposal import Defensive
 from otstan.potentials.maximum import Maximum
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
-from otstan.stan import batch, open_model
+from otstan.stan import open_model
+from otstan.stan.threads import Scheduler
 from otstan.targets.torch_target import TorchDensity
 from otstan.training.adam import adam_steps, path_gradient, score_gradient
 from otstan.trust.weights import CHUNK_POINTS, weigh
@@ -173,8 +174,8 @@ def test_a_stan_batch_crosses_once_each_way_through_pinned_memory(fake_cuda, sta
 def test_device_work_is_queued_while_stan_runs(fake_cuda, stan_models, monkeypatch, task, work):
     density = open_model(stan_models / "eight_schools.stan", {"J": 1, "y": [1], "sigma": [1]})
     transport, generator = map_of("Ridge", "cuda"), torch.Generator().manual_seed(1)
-    calls, run = fake_cuda.calls, batch._Scheduler.run
-    monkeypatch.setattr(batch._Scheduler, "run", lambda *args: calls.append("stan") or run(*args))
+    calls, run = fake_cuda.calls, Scheduler.run
+    monkeypatch.setattr(Scheduler, "run", lambda *args: calls.append("stan") or run(*args))
     if task == "pool":
         weigh(density, Defensive(transport), CHUNK_POINTS + 1, generator)
     else:

@@ -7,12 +7,8 @@ from __future__ import annotations
 
 import ctypes
 import math
-import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from time import perf_counter
 from typing import Any
 
 import bridgestan
@@ -21,86 +17,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan.stan.threads import Scheduler
+
 Array = NDArray[np.float64]
 
-# Below these costs, handing over the interpreter lock and waking a thread outweigh the gain:
-# two threads lost at 3 µs a point and won at 8 µs (benchmarks/batch_overhead.py).
-THREADED_POINT_SECONDS = 8e-6
-THREADED_BATCH_SECONDS = 3e-4
-# Threads take work in pieces of at most this long, so that they finish together and stop promptly.
-PIECE_SECONDS = 2e-3
 # Each run of this many draws has its own generator, whatever thread it lands on.
 DRAWS_PER_GENERATOR = 256
 
 _ADDRESS, _FLAG = ctypes.c_void_p, ctypes.c_bool
 _DOUBLE = ctypes.sizeof(ctypes.c_double)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits a pool but not its threads."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="otstan")
-
-
-class _Scheduler:
-    """Runs `work(start, stop)` over rows, on several threads when its measured cost repays them."""
-
-    def __init__(self, threads: int, grain: int = 1) -> None:
-        self.threads = threads
-        self.grain = grain
-        """Calls to Stan in one row."""
-        self.cost = math.nan
-        """Seconds for one row."""
-
-    def run(self, work: Callable[[int, int], None], count: int) -> None:
-        start = 0
-        # A first call pays for allocations, so it takes two to learn the cost.
-        if math.isnan(self.cost) and count > 2:
-            work(0, 1)
-            self.cost, start = self._timed(work, 1, 2), 2
-        if (
-            self.threads > 1
-            and self.cost > THREADED_POINT_SECONDS * self.grain
-            and self.cost * (count - start) > THREADED_BATCH_SECONDS
-            and count - start > 1
-        ):
-            self._share(work, start, count)
-        elif count > start:
-            self.cost = self._timed(work, start, count)
-
-    @staticmethod
-    def _timed(work: Callable[[int, int], None], start: int, stop: int) -> float:
-        began = perf_counter()
-        work(start, stop)
-        return (perf_counter() - began) / (stop - start)
-
-    def _share(self, work: Callable[[int, int], None], start: int, count: int) -> None:
-        # A few pieces for each thread let the others make up for one that wakes late.
-        size = max(1, min(int(PIECE_SECONDS / self.cost), (count - start) // (4 * self.threads)))
-        pieces = list(range(start, count, size))[::-1]
-
-        def drain() -> None:
-            while True:
-                try:
-                    first = pieces.pop()
-                except IndexError:
-                    return
-                # Waiting for the interpreter lock inflates a timing, so it may only lower the cost.
-                self.cost = min(self.cost, self._timed(work, first, min(first + size, count)))
-
-        pool = _pool(os.getpid(), self.threads - 1)
-        try:
-            helpers = [pool.submit(drain) for _ in range(min(self.threads, len(pieces)) - 1)]
-            drain()
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
-        finally:
-            pieces.clear()
 
 
 class Batch:
@@ -113,8 +38,8 @@ class Batch:
         self._gradient = self._bind("bs_log_density_gradient", _FLAG, _FLAG, *[_ADDRESS] * 3)
         self._constrain = self._bind("bs_param_constrain", _FLAG, _FLAG, *[_ADDRESS] * 3)
         self._unconstrain = self._bind("bs_param_unconstrain", _ADDRESS, _ADDRESS)
-        self._schedulers = {job: _Scheduler(threads) for job in ("value", "gradient", "constrain")}
-        self._schedulers["generate"] = _Scheduler(threads, DRAWS_PER_GENERATOR)
+        self._schedulers = {job: Scheduler(threads) for job in ("value", "gradient", "constrain")}
+        self._schedulers["generate"] = Scheduler(threads, DRAWS_PER_GENERATOR)
 
     def _bind(self, name: str, *arguments: Any) -> Any:
         signature = ctypes.CFUNCTYPE(ctypes.c_int, _ADDRESS, *arguments, _ADDRESS)

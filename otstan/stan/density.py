@@ -17,12 +17,13 @@ from torch import Tensor
 
 from otstan.errors import ArgumentError, OtstanError, ProgramError
 from otstan.stan import embedded, engines, foreign, parameters, samplers
-from otstan.stan.batch import Array, available_cores
+from otstan.stan.batch import Array
 from otstan.stan.bulk import BulkWriter
 from otstan.stan.data import check_data
 from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import PathLike, Program
+from otstan.stan.threads import available_cores
 from otstan.targets.density import Chains, Density
 
 # Two sums of the same terms differ by rounding: about 1e-16 of their size for each term.

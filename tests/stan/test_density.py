@@ -1,6 +1,5 @@
 import copy
 import pickle
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +9,7 @@ import stanli
 import torch
 
 from otstan.errors import ArgumentError, DataError, ProgramError
-from otstan.stan import batch, bulk, console, open_model
+from otstan.stan import bulk, console, open_model
 
 WALL = """parameters { real x; real<lower=0> s; }
 model { if (x < 0) reject("x is ", x); x ~ normal(1, s); s ~ exponential(1); }"""
@@ -21,8 +20,8 @@ generated quantities { real noise = normal_rng(0, 1); int events = poisson_rng(x
 
 @pytest.fixture
 def eager_threads(monkeypatch):
-    monkeypatch.setattr(batch, "THREADED_POINT_SECONDS", 0)
-    monkeypatch.setattr(batch, "THREADED_BATCH_SECONDS", 0)
+    monkeypatch.setattr("otstan.stan.threads.THREADED_POINT_SECONDS", 0)
+    monkeypatch.setattr("otstan.stan.threads.THREADED_BATCH_SECONDS", 0)
 
 
 def test_values_and_gradients_with_failures_kept_to_their_rows(load, normal_points):
@@ -81,21 +80,6 @@ def test_threads_change_nothing(load, normal_points, eager_threads):
     np.testing.assert_array_equal(one.outputs(points, 5), three.outputs(points, 5))
     assert one.generated_failure == three.generated_failure
     assert any(thread.name.startswith("otstan") for thread in threading.enumerate())
-
-
-def test_an_interrupt_stops_every_thread(eager_threads):
-    done, main = [], threading.current_thread()
-
-    def work(start, stop):
-        threading.Event().wait(0.001)
-        done.append(start)
-        if start > 2 and threading.current_thread() is main:
-            signal.raise_signal(signal.SIGINT)
-
-    with pytest.raises(KeyboardInterrupt):
-        batch._Scheduler(2).run(work, 5000)
-    batch._pool(batch.os.getpid(), 1).submit(int).result()
-    assert max(done) < 2500
 
 
 @pytest.mark.filterwarnings("error")
