@@ -106,19 +106,27 @@ class TransportMap(Record):
             return self.scale * diagonal.square(), left, basis
         return ((self.scale.diag() if self.scale.ndim == 1 else self.scale) @ form.matrix(),)
 
-    def spread(self, x: Tensor) -> Tensor:
-        """The linear part of an affine map that is no longer in training, applied to each row."""
+    @cached_property
+    def _single_factors(self) -> tuple[Tensor, ...]:
+        return tuple(factor.float() for factor in self._linear[1:])
+
+    def spread(self, x: Tensor, *, rough: bool = False) -> Tensor:
+        """The linear part of an affine map that is no longer in training, applied to each row.
+
+        With `rough`, a low-rank term is taken in single precision, which is quicker.
+        """
         if len(self._linear) == 1:
             return x @ self._linear[0].mT
-        diagonal, left, right = self._linear
-        return (x * diagonal).addmm_(x @ right, left.mT)
+        left, right = self._single_factors if rough else self._linear[1:]
+        return (x.to(right) @ right @ left.mT).to(x).addcmul_(x, self._linear[0])
 
-    def pull(self, gradient: Tensor) -> Tensor:
+    def pull(self, gradient: Tensor, *, rough: bool = False) -> Tensor:
         """The transpose of `spread`: a gradient with respect to y, as one with respect to x."""
         if len(self._linear) == 1:
             return gradient @ self._linear[0]
-        diagonal, left, right = self._linear
-        return (gradient * diagonal).addmm_(gradient @ left, right.mT)
+        left, right = self._single_factors if rough else self._linear[1:]
+        along = gradient.to(left) @ left
+        return (along @ right.mT).to(gradient).addcmul_(gradient, self._linear[0])
 
     def widths(self) -> Tensor:
         """The frame's standard deviation in each coordinate."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,6 +25,9 @@ ENERGY_INTERVAL = 4
 ROUGH_ENERGY = 5.0
 # Each level of refinement divides the step by this.
 REFINEMENT = 3
+
+# Rounding in the metric biases nothing: a step stays a reversible shear, and the energy is exact.
+_PULL, _SPREAD = partial(TransportMap.pull, rough=True), partial(TransportMap.spread, rough=True)
 
 
 @dataclass(frozen=True)
@@ -100,15 +104,15 @@ class _Leapfrog:
         energy = start.momentum.square().sum(1) / 2 - end.values
         travelled = torch.zeros_like(start.momentum)
         failed, turned = (torch.zeros_like(labels, dtype=torch.bool) for _ in range(2))
-        force = metric.each(TransportMap.pull, labels, end.gradients)
+        force = metric.each(_PULL, labels, end.gradients)
         momentum, failures = start.momentum.addcmul(size, force, value=0.5), 0
         for taken in range(1, steps + 1):
             self.batches += 1
-            points = end.points.addcmul(size, metric.each(TransportMap.spread, labels, momentum))
+            points = end.points.addcmul(size, metric.each(_SPREAD, labels, momentum))
             # A diverged chain waits at its start, where the model is quick to evaluate.
             points = start.state.points.where(failed[:, None], points) if failures else points
             end = State.at(self.density, points)
-            force = metric.each(TransportMap.pull, labels, end.gradients)
+            force = metric.each(_PULL, labels, end.gradients)
             if taken % ENERGY_INTERVAL == 0 or taken == steps or stop_when_turned is not None:
                 level = momentum.addcmul(size, force, value=0.5)
                 error = level.square().sum(1) / 2 - end.values - energy

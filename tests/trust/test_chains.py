@@ -164,3 +164,20 @@ def test_chains_cannot_vouch_without_a_variance(tmp_path, monkeypatch, prior, ve
     report = fit.diagnose()
     assert (report.method, report.verdict) == ("mcmc", verdict)
     assert ("tails of s fall as slowly" in " ".join(report.reasons)) == (prior == "cauchy")
+
+
+def test_a_rounded_low_rank_metric_keeps_exact_draws_exact():
+    """One direction is ten thousand times narrower than the diagonal, and the scales are wild."""
+    count, dim, generator = 20_000, 6, torch.Generator().manual_seed(1)
+    zeros, basis = torch.zeros(dim).double(), torch.linalg.qr(normal(dim, 2, seed=2)).Q
+    form = LowRank(zeros, zeros, torch.tensor([1e-4, 30.0]).double().log(), basis)
+    gaussian = TransportMap(zeros, torch.logspace(-12, 12, dim).double(), form)
+    density = density_of(lambda y: -form.solve(y / gaussian.scale).square().sum(1) / 2, dim)
+    state = State.at(density, gaussian(normal(count, dim, seed=3)))
+    sizes = torch.full((count,), 0.4, dtype=torch.float64)
+    for _ in range(5):
+        move = transition(density, Mixture.of(gaussian), state, sizes, 4, generator)
+        state = move.state
+    assert move.acceptance.mean() > 0.9
+    for standard in gaussian.inverse(state.points).mT:
+        assert stats.kstest(standard, "norm").pvalue > 1e-3
