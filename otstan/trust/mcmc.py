@@ -21,6 +21,8 @@ LARGEST_DIVERGENT_SHARE, INCURABLE_DIVERGENT_SHARE = 5e-4, 0.02
 # With 2,000 effective draws, 0.1 sd is 4.5 standard errors of a mean.
 FEWEST_DRAWS, EFFECTIVE_SHARE = 4000, 0.5
 LARGEST_RHAT, STRANDED_RHAT = 1.05, 1.8
+# The share of a run of many chains that is dropped. Fewer chains run longer, so a smaller share
+# spans as many autocorrelation times: about seven, once the run passes.
 BURN_IN = 0.1
 # Until they pass, only this many of the slowest coordinates are checked.
 WATCHED_COLUMNS = 32
@@ -77,12 +79,13 @@ def run_chains(density: Density, kernel: Kernel, draws: int, generator: torch.Ge
 def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generator) -> Run:
     chains = len(kernel.points)
     length = math.ceil(draws / chains)
+    burn_in = BURN_IN * min(1.0, chains / MANY_CHAINS)
     allowed = GRADIENTS_PER_DRAW * draws
     longest = TRAJECTORIES_PER_DRAW * length
     view = kernel.view(density)
     state = State.at(view, kernel.points)
     kept: list[tuple[Tensor, Tensor]] = []
-    done, stride, divergences, goal = 0, 1, 0, math.ceil(length / (1 - BURN_IN))
+    done, stride, divergences, goal = 0, 1, 0, math.ceil(length / (1 - burn_in))
     # A batch of a few chains takes nearly as long as a full one, and is charged as one.
     work, pause = 0, FIRST_LOOK * allowed
     watched = None
@@ -96,7 +99,7 @@ def _run(density: Density, kernel: Kernel, draws: int, generator: torch.Generato
                 kept.append((placed, state.values - log_det))
             if len(kept) == 4 * length:
                 kept, stride = kept[1::2], 2 * stride
-        picks = torch.linspace(int(BURN_IN * len(kept)), len(kept) - 1, length).round().long()
+        picks = torch.linspace(int(burn_in * len(kept)), len(kept) - 1, length).round().long()
         points, values = (torch.stack([kept[i][j] for i in picks], dim=1) for j in range(2))
         watched = slowest(points, WATCHED_COLUMNS) if watched is None else watched
         ess, rhat = rank_diagnostics(points[:, :, watched])
