@@ -73,7 +73,8 @@ def cmdstan_nuts(problem: Problem, seed: int, threads: int, draws: int = DRAWS) 
     names = list(fit.column_names)
     total, sampling = _gradients(values[:, :, names.index("n_leapfrog__")])
     reports = (Path(path).read_text() for path in fit.csv_files)
-    clock = sum(float(re.search(r"(\S+) seconds \(Sampling\)", text)[1]) for text in reports)
+    # Without its leading space, the pattern takes quadratic time on a wide row of draws.
+    clock = sum(float(re.search(r" (\S+) seconds \(Sampling\)", text)[1]) for text in reports)
     return Run(names, values[:, WARM_UP:], seconds, total, clock / parallel, sampling)
 
 
