@@ -118,15 +118,14 @@ class TransportMap(Record):
         if len(self._linear) == 1:
             return x @ self._linear[0].mT
         left, right = self._single_factors if rough else self._linear[1:]
-        return (x.to(right) @ right @ left.mT).to(x).addcmul_(x, self._linear[0])
+        return _low_rank_product(x, self._linear[0], right, left)
 
     def pull(self, gradient: Tensor, *, rough: bool = False) -> Tensor:
         """The transpose of `spread`: a gradient with respect to y, as one with respect to x."""
         if len(self._linear) == 1:
             return gradient @ self._linear[0]
         left, right = self._single_factors if rough else self._linear[1:]
-        along = gradient.to(left) @ left
-        return (along @ right.mT).to(gradient).addcmul_(gradient, self._linear[0])
+        return _low_rank_product(gradient, self._linear[0], left, right)
 
     def widths(self) -> Tensor:
         """The frame's standard deviation in each coordinate."""
@@ -161,6 +160,11 @@ class TransportMap(Record):
 def standard_normal(count: int, dim: int, generator: torch.Generator) -> Tensor:
     """(count, dim) float64 draws from a CPU generator, so that a seed means the same anywhere."""
     return torch.randn(count, dim, generator=generator, dtype=torch.float64)
+
+
+def _low_rank_product(rows: Tensor, diagonal: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """rows · (diagonal + first · secondᵀ), with the low-rank term in its factors' precision."""
+    return (rows.to(first) @ first @ second.mT).to(rows).addcmul_(rows, diagonal)
 
 
 def _in_blocks(function: Callable[[Tensor], Tensor], points: Tensor, size: int) -> Tensor:
