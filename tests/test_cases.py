@@ -9,7 +9,6 @@ import pytest
 from scipy.stats import kurtosis
 
 import otstan
-from otstan.stan import compiled
 
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
 NAMES = sorted(file.parent.name for file in CASES.glob("*/expect.json")) or ["absent"]
@@ -28,8 +27,6 @@ def test_case(shared, name):
     assert set(expect) <= KEYS
     data = folder / "data.json"
     arguments = folder / "model.stan", data if data.exists() else None
-    if expect.get("needs") == "compiled" and compiled.missing():
-        expect["error_mentions"] = ["compiled engine", "BRIDGESTAN"]
     if "error_mentions" in expect:
         with pytest.raises(otstan.OtstanError) as caught:
             otstan.fit(*arguments, seed=1)

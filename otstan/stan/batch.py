@@ -17,6 +17,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan.stan import faults
+from otstan.stan.columns import Columns, restored
 from otstan.stan.threads import Scheduler
 
 Array = NDArray[np.float64]
@@ -29,7 +31,7 @@ _DOUBLE = ctypes.sizeof(ctypes.c_double)
 
 
 class Batch:
-    """A model's functions over rows. With a null error pointer, Stan allocates no message."""
+    """A model's functions over rows, whose columns are in Stan's own order."""
 
     def __init__(self, model: bridgestan.StanModel, threads: int) -> None:
         self.model = model
@@ -40,6 +42,13 @@ class Batch:
         self._unconstrain = self._bind("bs_param_unconstrain", _ADDRESS, _ADDRESS)
         self._schedulers = {job: Scheduler(threads) for job in ("value", "gradient", "constrain")}
         self._schedulers["generate"] = Scheduler(threads, DRAWS_PER_GENERATOR)
+        self._columns: dict[tuple[bool, bool], Columns] = {}
+
+    def columns(self, transformed: bool, generated: bool) -> Columns:
+        if (transformed, generated) not in self._columns:
+            names = self.model.param_names(include_tp=transformed, include_gq=generated)
+            self._columns[transformed, generated] = restored([name for name in names if name])
+        return self._columns[transformed, generated]
 
     def _bind(self, name: str, *arguments: Any) -> Any:
         signature = ctypes.CFUNCTYPE(ctypes.c_int, _ADDRESS, *arguments, _ADDRESS)
@@ -66,15 +75,19 @@ class Batch:
         def work(start: int, stop: int) -> None:
             # The closure holds the buffers, so an interrupted caller cannot free them under us.
             model, source, values = self.model.model, host.data_ptr(), results.data_ptr()
-            slopes, row = values + count * _DOUBLE, dim * _DOUBLE
+            slopes, row, message = values + count * _DOUBLE, dim * _DOUBLE, ctypes.c_char_p()
+            error = ctypes.addressof(message)
             for i in range(start, stop):
                 at, out = i * row, values + i * _DOUBLE
                 if (
-                    function(model, propto, True, source + at, out, slopes + at, None)
+                    function(model, propto, True, source + at, out, slopes + at, error)
                     if gradient
-                    else function(model, propto, True, source + at, out, None)
+                    else function(model, propto, True, source + at, out, error)
                 ):
                     ctypes.c_double.from_address(out).value = math.nan
+                    # Zero density would be a wrong answer where the engine merely gave up.
+                    if faults.is_unsupported(text := self._take(message)):
+                        raise faults.late_refusal(text)
 
         self._schedulers["gradient" if gradient else "value"].run(work, count)
         moved = results if points.is_cpu else results.to(device, non_blocking=pinned)
@@ -89,7 +102,7 @@ class Batch:
         """
         generated = seed is not None
         points = np.ascontiguousarray(points, dtype=np.float64)
-        width = self.model.param_num(include_tp=transformed, include_gq=generated)
+        _, width, order = self.columns(transformed, generated)
         out = np.empty((len(points), width))
         failures: dict[int, str] = {}
         grain = DRAWS_PER_GENERATOR if generated else 1
@@ -121,7 +134,7 @@ class Batch:
         finally:
             stopped.set()
         out[list(failures)] = math.nan
-        return out, failures
+        return out if order is None else out[:, order], failures
 
     def row_seconds(self, points: Array) -> float:
         """The measured cost of constraining a row, without generated quantities."""
@@ -132,7 +145,7 @@ class Batch:
 
     def unconstrain(self, rows: Array) -> Array:
         """Points from rows of parameter values. A row that Stan refuses gives NaN."""
-        rows = np.ascontiguousarray(rows, dtype=np.float64)
+        rows = self.in_engine_order(rows)
         out = np.empty((len(rows), self.dim))
         model, source, target = self.model.model, rows.ctypes.data, out.ctypes.data
         span, row = rows.shape[1] * _DOUBLE, self.dim * _DOUBLE
@@ -140,6 +153,12 @@ class Batch:
             if self._unconstrain(model, source + i * span, target + i * row, None):
                 out[i] = math.nan
         return out
+
+    def in_engine_order(self, rows: Array) -> Array:
+        """Rows of parameter values, as the model itself reads them."""
+        order = self.columns(False, False).order
+        rows = rows if order is None else rows[:, np.argsort(order)]
+        return np.ascontiguousarray(rows, dtype=np.float64)
 
     def _take(self, message: ctypes.c_char_p) -> str:
         text = (message.value or b"").decode(errors="replace").strip()

@@ -41,6 +41,8 @@ class BulkWriter:
         instance = self._instance
         if instance.recipe is None or instance.recipe.engine != "embedded" or not points.size:
             return False
+        if instance.batch.columns(True, False).order is not None:
+            return False
         if len(points) * SAVED_SECONDS < instance.load_seconds:
             return False
         return instance.without_generated().row_seconds(points) < CHEAP_ROW_SECONDS

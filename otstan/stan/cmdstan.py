@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from otstan.errors import OtstanWarning, ProgramError
-from otstan.stan import embedded, rewrite
+from otstan.stan import compiler, rewrite
 from otstan.stan.cache import cached_build
 from otstan.stan.compiled import LOG_TAIL, toolchain
 from otstan.stan.draws import read_csv, to_points
@@ -56,7 +56,7 @@ def cmdstan_model(program: Program) -> Any:
         raise ProgramError(f"CmdStan is not installed. {HOW_TO_GET}")
     import cmdstanpy
 
-    embedded.check_syntax(program)
+    compiler.check_syntax(program)
     settings = [str(cmdstanpy.cmdstan_version()), *toolchain(home)]
     text, suffix = rewrite.without_prints(program.text), ".exe" if os.name == "nt" else ""
     with _quietly(program, "CmdStan could not build the program"):

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from otstan.errors import ArgumentError, OtstanError, ProgramError
-from otstan.stan import embedded, engines, foreign, parameters, samplers
+from otstan.stan import compiler, coverage, embedded, engines, faults, foreign, parameters, samplers
 from otstan.stan.batch import Array
 from otstan.stan.bulk import BulkWriter
 from otstan.stan.data import check_data
@@ -25,6 +25,7 @@ from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import PathLike, Program
 from otstan.stan.threads import available_cores
 from otstan.targets.density import Chains, Density
+from otstan.targets.layout import Layout, variable_of
 
 # Two sums of the same terms differ by rounding: about 1e-16 of their size for each term.
 CONSTANT_RELATIVE_TOLERANCE = 1e-10
@@ -39,10 +40,12 @@ def open_model(
     include_paths: PathLike | Iterable[PathLike] | None = None,
     threads: int | None = None,
     seed: int = 0,
+    columns: Layout | None = None,
 ) -> StanDensity:
     """Load a path, a `Program`, a `bridgestan.StanModel` or a `cmdstanpy.CmdStanModel`.
 
-    `seed` feeds the random numbers of the transformed data block.
+    `seed` feeds the random numbers of the transformed data block. With the `columns` of an
+    earlier fit, generated quantities that it lacked are left out.
     """
     if engine not in engines.ENGINES:
         raise ArgumentError(f"engine must be one of {', '.join(engines.ENGINES)}, not {engine!r}.")
@@ -53,11 +56,17 @@ def open_model(
         foreign.check_arguments(model, data, engine)
         return StanDensity(foreign.adopt(model, int(threads)), int(threads))
     program = _program(model, include_paths)
-    embedded.check_syntax(program)
+    compiler.check_syntax(program)
     checked = check_data(program, data)
     # CmdStan takes seeds of 32 bits at most.
-    instance = engines.choose(program, checked, engine, int(seed) % 2**32, int(threads))
-    return StanDensity(instance, int(threads))
+    recipe = Recipe(program, checked, engine, int(seed) % 2**32, int(threads))
+    if columns is not None:
+        written = set(map(variable_of, columns.columns)) | set(dict(columns.empty))
+        declared = {d.name for d in program.declarations(engines.GENERATED)}
+        recipe = replace(
+            recipe, generated=None if declared <= written else frozenset(declared & written)
+        )
+    return StanDensity(engines.choose(recipe), int(threads))
 
 
 def _program(model: Any, include_paths: PathLike | Iterable[PathLike] | None) -> Program:
@@ -155,8 +164,15 @@ class StanDensity(Density):
             model = self._instance.batch.model
             model.log_density_gradient(self._host(point[None])[0], propto=self._propto)
         except RuntimeError as error:
-            return self._located(str(error))
-        return ""
+            message = self._located(str(error))
+        else:
+            message = ""
+        index = faults.bad_index(self.program, self.data, message) if self.program else ""
+        return message + index + faults.not_finite(self.data, message)
+
+    def caveats(self) -> list[str]:
+        recipe = self._instance.recipe
+        return coverage.caveats(recipe and recipe.text) if self.engine == "embedded" else []
 
     def with_data(self, overrides: Mapping[str, Any]) -> StanDensity:
         """The same program with some data changed, and its own count of evaluations."""
@@ -242,7 +258,7 @@ class StanDensity(Density):
         return self._instance.recipe
 
     def _located(self, message: str) -> str:
-        message = re.sub(r"stanli [\w ]+: ", "", message).strip()
+        message = faults.reason(message)
         return self.program.locate(message) if self.program else message
 
     def _check_shape(self, points: Tensor) -> None:

@@ -8,75 +8,43 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, TypeVar
 
 import bridgestan
 import numpy as np
 import stanli
 
-from otstan.errors import ProgramError
-from otstan.stan import console, rewrite
-from otstan.stan.program import Program
-from otstan.stan.syntax import Source
+from otstan.stan import console
+from otstan.stan.compiler import to_mir
+from otstan.stan.mending import mended
+from otstan.stan.mending.tuples import split_data
+from otstan.stan.syntax import parse
 
 _Built = TypeVar("_Built")
 
-# Stan's compiler runs in one OCaml runtime, which is not known to be reentrant.
-_COMPILER = threading.Lock()
 # Off the main thread, stanli may have been loaded earlier and elsewhere.
 _LOADING_THREAD = (
     threading.get_ident() if threading.current_thread() is threading.main_thread() else None
 )
-_EMPTY_INTEGERS = re.compile("int argument must be int data|integer argument is not integer-valued")
 _DROPPED = re.compile(r"failed at every probe point \((.*?)\), so transformed", re.DOTALL)
 
 
-@lru_cache(maxsize=128)
-def to_mir(text: str) -> str:
-    """Stan's intermediate form of a program, which all of its data sets and samplers share."""
-    with _COMPILER:
-        return str(stanli.stan_to_mir(text))
-
-
-def check_syntax(program: Program) -> None:
-    if not program.parsed.words:
-        raise ProgramError(f"The Stan program '{program.label}' is empty.")
-    if "\0" in program.text:
-        raise ProgramError(f"'{program.label}' is a binary file, not a Stan program.")
+def _build(text: str, data: str, construct: Callable[[str, str], _Built]) -> _Built:
+    """Call `construct` on the mended program's MIR and its data."""
+    data, usual = split_data(text, data), mended(text, refused=False)
     try:
-        to_mir(program.text)
-    except (RuntimeError, UnicodeError) as error:
-        # Stan quotes a bad character by its first byte alone, which stanli fails to decode.
-        raw = error.object if isinstance(error, UnicodeDecodeError) else None
-        message = program.locate(raw.decode(errors="replace") if raw else str(error))
-        named = "in '" in message
-        raise ProgramError(message if named else f"In '{program.label}': {message}") from None
-
-
-def _compiles(text: str) -> bool:
-    try:
-        to_mir(text)
+        return construct(to_mir(usual), data)
     except RuntimeError:
-        return False
-    return True
-
-
-def _build(text: str, construct: Callable[[str], _Built]) -> _Built:
-    """Call `construct` on the program's MIR, working around stanli's known faults."""
-    text = rewrite.with_explicit_truncation(text, _compiles)
-    try:
-        return construct(to_mir(text))
-    except RuntimeError as error:
-        if not _EMPTY_INTEGERS.search(str(error)):
+        if (thorough := mended(text, refused=True)) == usual:
             raise
-    return construct(to_mir(rewrite.with_empty_guards(text)))
+    return construct(to_mir(thorough), data)
 
 
 def load(text: str, data: str, seed: int) -> bridgestan.StanModel:
-    def construct(mir: str) -> bridgestan.StanModel:
+    def construct(mir: str, data: str) -> bridgestan.StanModel:
         # Transformed data may need a stack. A model with notes prints them, so cannot borrow one.
-        if not _has_stack() and "transformed data" in Source(text).blocks:
+        if not _has_stack() and "transformed data" in parse(text).blocks:
             probe = _sampler(mir, data, seed)
             if not stanli._lib.stanli_warnings(probe._m):
                 return with_stack(lambda: _open(mir, data, seed))
@@ -88,12 +56,12 @@ def load(text: str, data: str, seed: int) -> bridgestan.StanModel:
             raise RuntimeError(f"stanli compile: {dropped[1]}")
         return model
 
-    return _build(text, construct)
+    return _build(text, data, construct)
 
 
 def load_sampler(text: str, data: str, seed: int) -> Any:
     """A `stanli.Model`, which has the samplers that a BridgeStan model lacks."""
-    return _build(text, lambda mir: _sampler(mir, data, seed))
+    return _build(text, data, lambda mir, data: _sampler(mir, data, seed))
 
 
 def _open(mir: str, data: str, seed: int) -> bridgestan.StanModel:

@@ -4,37 +4,31 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from time import perf_counter
 
 import bridgestan
 
-from otstan.errors import DataError, OtstanError, OtstanWarning, ProgramError
-from otstan.stan import compiled, embedded, rewrite
+from otstan.errors import DataError, OtstanError, ProgramError, warn
+from otstan.stan import compiled, embedded, faults, pruning, rewrite
 from otstan.stan.batch import Batch
 from otstan.stan.data import Data
 from otstan.stan.expressions import Scope
+from otstan.stan.faults import Refusal
 from otstan.stan.program import Program
+from otstan.stan.pruning import GENERATED
+from otstan.stan.syntax import parse
 from otstan.targets.layout import Layout
 
 ENGINES = ("auto", "embedded", "compiled")
-GENERATED = "generated quantities"
 OUTPUT_BLOCKS = ("parameters", "transformed parameters", GENERATED)
 # A thousand draws of this many columns take 40 GB.
 MAX_VARIABLE_COLUMNS = 5_000_000
 # Far from the posterior an ODE turns stiff, and Stan's own limit of a million steps or more makes
 # one point cost as much as a whole fit.
 HASTY_STEPS = 10_000
-
-_LIMITATION = re.compile(r"^stanli (?!MIR check)|unsupported")
-_DATA_FAULT = re.compile(r"out of (bounds|range)|mismatch|must match|sizes? differ|negative")
-
-
-class Refusal(ProgramError):
-    """The embedded engine cannot run a valid program."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +42,8 @@ class Recipe:
     threads: int
     constants: bool = False
     """Whether the density keeps the terms that `~` drops."""
-    generated: bool = True
-    """False if no engine at hand can run the generated quantities."""
+    generated: frozenset[str] | None = None
+    """The generated quantities to keep, if not all."""
 
     @property
     def text(self) -> str:
@@ -57,7 +51,7 @@ class Recipe:
         text = rewrite.without_prints(self.program.text)
         if self.constants and self.engine == "embedded":
             text = rewrite.with_constants(text)
-        return text if self.generated else rewrite.without_blocks(text, GENERATED)
+        return text if self.generated is None else pruning.keeping(text, self.generated)
 
 
 @dataclass(frozen=True)
@@ -111,26 +105,48 @@ def build(recipe: Recipe) -> Instance:
     began = perf_counter()
     model = _load(recipe, recipe.text)
     seconds = perf_counter() - began
-    return Instance(Batch(model, recipe.threads), _layout(model, recipe), recipe, seconds)
+    batch = Batch(model, recipe.threads)
+    return Instance(batch, _layout(batch, recipe), recipe, seconds)
 
 
-def choose(program: Program, data: Data, engine: str, seed: int, threads: int) -> Instance:
-    _check_size(program, data)
-    if engine != "auto":
-        return build(Recipe(program, data, engine, seed, threads))
+def choose(recipe: Recipe) -> Instance:
+    """Build a recipe whose engine may be "auto"."""
+    _check_size(recipe.program, recipe.data)
+    if recipe.engine == "compiled":
+        return build(recipe)
+    first = replace(recipe, engine="embedded")
     try:
-        return build(Recipe(program, data, "embedded", seed, threads))
-    except Refusal as error:
-        refusal = error
+        return build(first)
+    except Refusal as refusal:
+        if recipe.engine == "embedded":
+            raise Refusal(f"{refusal} {faults.USE_COMPILED}") from None
+        problem = str(refusal)
     try:
-        return build(Recipe(program, data, "compiled", seed, threads))
+        return build(replace(recipe, engine="compiled"))
     except ProgramError as error:
-        problem = f"{refusal} {error}"
-    try:
-        instance = build(Recipe(program, data, "embedded", seed, threads, generated=False))
-    except Refusal:
-        raise ProgramError(problem) from None
-    warnings.warn(f"The generated quantities are left out. {problem}", OtstanWarning, stacklevel=2)
+        problem += f" {error}"
+    if (instance := _with_fewer_generated(first)) is None:
+        raise Refusal(problem)
+    lost = (d.name for d in recipe.program.declarations(GENERATED))
+    names = ", ".join(f"'{name}'" for name in lost if name not in _generated(instance.recipe))
+    warn(f"These generated quantities are left out: {names}. {problem}")
+    return instance
+
+
+def _generated(recipe: Recipe | None) -> list[str]:
+    return [d.name for d in parse(recipe.text).declarations(GENERATED)] if recipe else []
+
+
+def _with_fewer_generated(recipe: Recipe) -> Instance | None:
+    """Keep each generated variable that the engine can compute, with what it needs."""
+    instance, kept = None, frozenset[str]()
+    for more in ([], *([name] for name in _generated(recipe))):
+        try:
+            instance = build(replace(recipe, generated=kept.union(more)))
+            kept = kept.union(more)
+        except Refusal:
+            if instance is None:
+                break
     return instance
 
 
@@ -149,7 +165,8 @@ def _check_size(program: Program, data: Data) -> None:
 
 
 def adopt(model: bridgestan.StanModel, threads: int) -> Instance:
-    return Instance(Batch(model, threads), _layout(model, None), None)
+    batch = Batch(model, threads)
+    return Instance(batch, _layout(batch, None), None)
 
 
 def _load(recipe: Recipe, text: str) -> bridgestan.StanModel:
@@ -162,30 +179,28 @@ def _load(recipe: Recipe, text: str) -> bridgestan.StanModel:
         raise ProgramError(f"Cannot load the {recipe.engine} engine's library: {error}") from None
     except RuntimeError as error:
         message = program.locate(str(error))
-    reason = re.sub(r"stanli [\w ]+: ", "", message.partition(" | in: ")[0])
-    if recipe.engine == "embedded" and _LIMITATION.search(message):
-        if not _DATA_FAULT.search(reason):
-            raise Refusal(f"The embedded engine cannot run '{program.label}' ({reason}).")
-    raise DataError(f"'{program.label}' does not accept these data: {reason}")
+    reason = faults.reason(message)
+    culprit = faults.bad_index(program, recipe.data.values, message)
+    if recipe.engine == "embedded" and not culprit and not faults.is_stans(program, message):
+        raise faults.refusal(program, reason)
+    culprit += faults.not_finite(recipe.data.values, message)
+    raise DataError(f"'{program.label}' does not accept these data: {reason.rstrip('.')}.{culprit}")
 
 
-def _layout(model: bridgestan.StanModel, recipe: Recipe | None) -> Layout:
-    headers = tuple(filter(None, model.param_names(include_tp=True, include_gq=True)))
-    counts = model.param_num(), model.param_num(include_tp=True)
+def _layout(batch: Batch, recipe: Recipe | None) -> Layout:
+    headers = batch.columns(True, True).headers
+    counts = len(batch.columns(False, False).headers), len(batch.columns(True, False).headers)
     if recipe is None:
         return Layout(headers, *counts)
-    blocks = OUTPUT_BLOCKS if recipe.generated else OUTPUT_BLOCKS[:-1]
-    declared = [d for block in blocks for d in recipe.program.declarations(block)]
+    declared = [d for block in OUTPUT_BLOCKS for d in parse(recipe.text).declarations(block)]
     written = {header.partition(".")[0].partition(":")[0] for header in headers}
     scope, empty = Scope(recipe.program, recipe.data.values, recipe.seed), []
     for declaration in (d for d in declared if d.name not in written):
         shape = scope.shape(declaration)
         # stanli drops a block that it cannot run, and carries on without its columns.
         if recipe.engine == "embedded" and 0 not in shape:
-            raise Refusal(
-                f"The embedded engine cannot run '{recipe.program.label}' "
-                f"(it cannot compute '{declaration.name}', or a variable after it)."
-            )
+            reason = f"it cannot compute '{declaration.name}', or a variable after it"
+            raise faults.refusal(recipe.program, reason)
         empty.append((declaration.name, tuple(size or 0 for size in shape)))
     integers = frozenset(d.name for d in declared if d.base == "int")
     return Layout(headers, *counts, integers, tuple(empty))

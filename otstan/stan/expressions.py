@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,11 +85,5 @@ class Scope:
 
     def _declare(self, declaration: Declaration) -> str:
         """Declare a checked value with literal sizes and no constraint."""
-        sizes = [str(size) for size in np.shape(self._values[declaration.name])]
-        outer, inner = sizes[: declaration.array_rank], sizes[declaration.array_rank :]
-        base = declaration.base
-        if inner and base != "row_vector":
-            base = "vector" if len(inner) == 1 else "matrix"
-        array = f"array[{','.join(outer)}] " if outer else ""
-        own = f"[{','.join(inner)}]" if inner else ""
-        return f"{array}{base}{own} {declaration.name};"
+        sizes = tuple(map(str, np.shape(self._values[declaration.name])))
+        return f"{replace(declaration, sizes=sizes).local_type} {declaration.name};"

@@ -12,6 +12,7 @@ import stanio
 from otstan.errors import ArgumentError, DataError
 from otstan.stan.arrays import describe, to_array
 from otstan.stan.batch import Array, Batch
+from otstan.stan.columns import original
 from otstan.stan.engines import Instance
 from otstan.targets.layout import Layout
 
@@ -24,7 +25,7 @@ def unconstrained_slices(instance: Instance) -> dict[str, slice]:
     """The engines mislabel the elements of nested arrays, but not the variable they belong to."""
     slices: dict[str, slice] = {}
     for index, label in enumerate(filter(None, instance.batch.model.param_unc_names())):
-        name = label.partition(".")[0].partition(":")[0]
+        name = original(label).partition(".")[0].partition(":")[0]
         slices[name] = slice(slices[name].start if name in slices else index, index + 1)
     return slices
 
@@ -167,7 +168,7 @@ def _checked(instance: Instance, batch: Batch, rows: Array) -> Array:
     row, coordinate = bad[0]
     where = f" in draw {row + 1}" if len(rows) > 1 else ""
     try:
-        batch.model.param_unconstrain(rows[row])
+        batch.model.param_unconstrain(batch.in_engine_order(rows)[row])
     except RuntimeError as error:
         reason = re.sub(r"^stanli \w+: ", "", str(error).strip())
         raise ArgumentError(

@@ -10,7 +10,7 @@ import pytest
 from otstan.errors import ArgumentError, OtstanError, OtstanWarning, ProgramError
 from otstan.stan import cache, compiled, engine_report, open_model
 
-UNSUPPORTED = "parameters { vector[2] x; } model { target += -norm2(x); }"
+UNSUPPORTED = "parameters { vector[2] x; } model { target += -hypergeometric_2F1(1, 1, 2, x[1]); }"
 
 
 def test_every_input_case(shared, normal_points, no_compiled_engine):
@@ -19,7 +19,7 @@ def test_every_input_case(shared, normal_points, no_compiled_engine):
     for folder in folders:
         expected = json.loads((folder / "expect.json").read_text())
         arguments = folder / "model.stan", next(folder.glob("data.json"), None)
-        words = ["compiled engine"] if "needs" in expected else expected.get("error_mentions")
+        words = expected.get("error_mentions")
         if words:
             with pytest.raises(OtstanError) as caught:
                 open_model(*arguments)
@@ -34,8 +34,8 @@ def test_every_input_case(shared, normal_points, no_compiled_engine):
 @pytest.mark.parametrize(
     ("engine", "words"),
     [
-        ("auto", "norm2.*compiled engine is not available.*BRIDGESTAN"),
-        ("embedded", "embedded engine cannot run.*norm2"),
+        ("auto", "2F1 in 'model.stan', line 1.*compiled engine is not available.*BRIDGESTAN"),
+        ("embedded", "embedded engine cannot run.*2F1.*otstan doctor --install"),
         ("compiled", "^The compiled engine is not available"),
     ],
 )
@@ -46,8 +46,8 @@ def test_refusals(load, no_compiled_engine, engine, words):
 
 def test_outputs_are_never_dropped_silently(load, no_compiled_engine, capfd):
     text = """parameters { vector[2] x; } transformed parameters { real y = x[1]; }
-    generated quantities { real length = norm2(x); }"""
-    with pytest.warns(OtstanWarning, match="generated quantities are left out.*norm2"):
+    generated quantities { real length = abs(fft(x)[1]); }"""
+    with pytest.warns(OtstanWarning, match="generated quantities are left out: 'length'"):
         assert load(text).layout.columns == ["x[1]", "x[2]", "y"]
     assert capfd.readouterr() == ("", "")
 
