@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from otstan.errors import OtstanError, warn
-from otstan.io.archive import Damaged, opened
+from otstan.io.archive import MISFITS, Damaged, opened
 from otstan.io.codec import Decoder
 from otstan.io.files import PathLike
-from otstan.io.saved import DATA, WITNESSES, Detached, SavedFit, kinds
+from otstan.io.saved import DATA, WITNESSES, Detached
+from otstan.io.schema import TAGS, UPGRADES, SavedFit
 from otstan.job import one_thread
 from otstan.options import checked_device, whole_number
 from otstan.result import Fit
@@ -23,16 +24,6 @@ from otstan.trust.sampler import Sampler
 # Other processors round differently, and so an adaptive solver may take other steps. A changed
 # transform or density differs by far more than these, in a value and in nats.
 ROUNDING, DENSITY_TOLERANCE = 1e-6, 1e-2
-# What torch and Python raise when the parts of a record do not fit together.
-MISFITS = (
-    ArithmeticError,
-    AssertionError,
-    AttributeError,
-    LookupError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
 
 
 def load(path: PathLike, *, threads: int | None = None, device: str | torch.device = "auto") -> Fit:
@@ -44,8 +35,8 @@ def load(path: PathLike, *, threads: int | None = None, device: str | torch.devi
     threads = None if threads is None else whole_number("threads", threads)
     place = checked_device(device)
     with opened(path) as archive, one_thread(), torch.no_grad():
-        known = kinds(discrete=bool(archive.manifest.get("discrete")))
-        saved = Decoder(known, archive.array, place).decode(archive.manifest.get("fit"))
+        upgrades = UPGRADES[archive.manifest["version"] - 1 :]
+        saved = Decoder(TAGS, archive.array, place, upgrades).decode(archive.manifest.get("fit"))
         if not isinstance(saved, SavedFit):
             raise Damaged("it holds no fit")
         try:

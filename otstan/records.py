@@ -15,11 +15,6 @@ class Record:
 
     trainable: ClassVar[tuple[str, ...]] = ()
     """The fields that training changes."""
-    kinds: ClassVar[dict[str, type[Record]]] = {}
-    """Every subclass by name. Saved fits hold these names and the field names: keep both."""
-
-    def __init_subclass__(cls) -> None:
-        Record.kinds[cls.__name__] = cls
 
     def parameters(self) -> list[Tensor]:
         """The tensors that training changes, for a torch optimiser."""

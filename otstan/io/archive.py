@@ -26,6 +26,16 @@ LARGEST_TEXT = 2**30
 # otstan compresses nothing, so only a file that has been zipped again can expand at all.
 LARGEST_EXPANSION, HARMLESS_BYTES = 100, 2**26
 _ZIP_SIGNATURE = b"PK\x03\x04"
+# What torch and Python raise when the parts of a record do not fit together.
+MISFITS = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 class Damaged(Exception):

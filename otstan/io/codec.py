@@ -1,7 +1,7 @@
 """Dataclasses of tensors as JSON beside named arrays, and back.
 
 JSON's own values stand for themselves. Anything else is an object whose first key says what it
-is: "float", "tuple", "set", "dict", "array", "tensor", or "kind" for a dataclass.
+is: "float", "tuple", "set", "dict", "array", "tensor", or "kind" with the tag of a dataclass.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import dataclasses
 import math
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -19,12 +19,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from otstan.io.archive import Damaged, Unknown
+from otstan.io.archive import MISFITS, Damaged, Unknown
+
+Upgrade = Callable[[str, dict[str, Any]], tuple[str | None, dict[str, Any]]]
+"""From a record's tag and fields to those of the next version. The records inside it are already
+today's objects. Without a tag, it reaches the upgrade of the record that holds it as a dict."""
 
 
 class Encoder:
-    def __init__(self, kinds: Mapping[str, type]) -> None:
-        self._kinds = kinds
+    def __init__(self, tags: Mapping[str, type]) -> None:
+        self._tags = {cls: tag for tag, cls in tags.items()}
         self.arrays: dict[str, NDArray[Any]] = {}
         # Holding each object keeps its id from being used again.
         self._seen: dict[int, tuple[str, Any]] = {}
@@ -49,9 +53,9 @@ class Encoder:
                 return {"tensor": self._store(value), "shape": list(value.shape)}
             case np.ndarray():
                 return {"array": self._store(value), "shape": list(value.shape)}
-        kind = type(value).__name__
-        if self._kinds.get(kind) is not type(value) or not dataclasses.is_dataclass(value):
-            raise TypeError(f"A saved fit cannot hold a {kind}.")
+        kind = self._tags.get(type(value))
+        if kind is None:
+            raise TypeError(f"A saved fit has no tag for a {type(value).__name__}.")
         names = [field.name for field in dataclasses.fields(value) if field.init]
         return {"kind": kind, "fields": {name: self.encode(getattr(value, name)) for name in names}}
 
@@ -64,13 +68,17 @@ class Encoder:
 
 
 class Decoder:
-    """Builds only the classes in `kinds`, and only from fields of the declared types."""
+    """Builds only the classes in `tags`, and only from fields of the declared types."""
 
     def __init__(
-        self, kinds: Mapping[str, type], read: Callable[[str], NDArray[Any]], device: torch.device
+        self,
+        tags: Mapping[str, type],
+        read: Callable[[str], NDArray[Any]],
+        device: torch.device,
+        upgrades: Sequence[Upgrade] = (),
     ) -> None:
         # What several records shared when they were saved, they share again.
-        self._kinds, self._read = kinds, cache(read)
+        self._tags, self._upgrades, self._read = tags, upgrades, cache(read)
         self._tensor = cache(lambda name: torch.from_numpy(self._read(name)).to(device))
 
     def decode(self, node: Any) -> Any:
@@ -99,14 +107,22 @@ class Decoder:
         return node
 
     def _record(self, kind: str, fields: dict[str, Any]) -> Any:
-        cls = self._kinds.get(kind)
-        if cls is None or not dataclasses.is_dataclass(cls):
+        values = {name: self.decode(node) for name, node in fields.items()}
+        for upgrade in self._upgrades:
+            try:
+                tag, values = upgrade(kind, values)
+            except MISFITS as error:
+                raise Damaged(f"a {kind:.60} in it is malformed ({error})") from None
+            if tag is None:
+                return values
+            kind = tag
+        cls = self._tags.get(kind)
+        if cls is None:
             raise Unknown(f"a part of the kind {kind!r:.60}")
         declared = {field.name for field in dataclasses.fields(cls)}
         # To drop a field could change what the others mean.
-        if extra := set(fields) - declared:
+        if extra := set(values) - declared:
             raise Unknown(f"a {kind} with the field {min(extra)!r:.60}")
-        values = {name: self.decode(node) for name, node in fields.items()}
         for name, value in values.items():
             if not _conforms(value, _hints(cls).get(name, Any)):
                 raise Damaged(f"the {name} of a {kind} in it is of the wrong type")

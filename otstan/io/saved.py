@@ -1,12 +1,10 @@
-"""What a saved fit holds, and how a fit is written. docs/saved-fits.md describes the format."""
+"""How a fit is written. docs/saved-fits.md describes the format."""
 
 from __future__ import annotations
 
-import pkgutil
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from importlib import import_module
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,57 +15,17 @@ from otstan.errors import OtstanError
 from otstan.io import archive
 from otstan.io.codec import Encoder
 from otstan.io.files import PathLike, check_writable
+from otstan.io.schema import TAGS, SavedFit, SavedModel
 from otstan.job import one_thread
 from otstan.maps.continuous import standard_normal
-from otstan.records import Record
-from otstan.result import Fit, Provenance
-from otstan.stan import Program
+from otstan.result import Fit
 from otstan.targets.density import Density
-from otstan.targets.layout import Layout
 from otstan.targets.torch_target import Target, TorchDensity
-from otstan.trust.diagnosis import Diagnosis
 from otstan.trust.sample import Sample
 
 DATA = "data.json"
-RECORD_PACKAGES = ("potentials", "maps", "trust")
 # The map and the density are evaluated at this many points, to see that they are unchanged.
 WITNESSES = 8
-
-
-@dataclass(frozen=True)
-class SavedModel:
-    """All that it takes to build the density again, but its data."""
-
-    engine: Literal["embedded", "compiled", "torch"]
-    dim: int
-    layout: Layout
-    program: Program | None = None
-    seed: int = 0
-    """It feeds the random numbers of the transformed data block."""
-    discrete: Any = None
-    """The description of the density that wraps the program, if one does."""
-    log_constant: float | None = None
-    levels: dict[str, dict[int, float]] = field(default_factory=dict)
-    """The share of the saved draws at each level of each discrete column."""
-
-
-@dataclass(frozen=True)
-class SavedFit:
-    model: SavedModel
-    sampler: Record
-    sample: Sample
-    provenance: Provenance
-    witness: tuple[Tensor, Tensor]
-    """A few reference points, and where the map took them when it was saved."""
-
-
-def kinds(*, discrete: bool) -> dict[str, type]:
-    """The classes that a file may name. A record is known once its module has been imported."""
-    for name in RECORD_PACKAGES + ("discrete",) * discrete:
-        for module in pkgutil.iter_modules(import_module(f"otstan.{name}").__path__):
-            import_module(f"otstan.{name}.{module.name}")
-    plain = (SavedFit, SavedModel, Sample, Diagnosis, Provenance, Layout, Program)
-    return {**Record.kinds, **{cls.__name__: cls for cls in plain}}
 
 
 class Detached(Density):
@@ -112,8 +70,7 @@ def save(fit: Fit, path: PathLike) -> None:
         reference = standard_normal(WITNESSES, fit.map.dim, torch.Generator().manual_seed(0))
         reference = reference.to(sample.points.device)
         witness = reference, fit.map.forward(reference)
-    discrete = model.discrete is not None
-    encoder = Encoder(kinds(discrete=discrete))
+    discrete, encoder = model.discrete is not None, Encoder(TAGS)
     contents = encoder.encode(SavedFit(model, fit._sampler, sample, fit._provenance, witness))
     texts = {} if data_json is None else {DATA: data_json}
     archive.write(path, {"discrete": discrete, "fit": contents}, texts, encoder.arrays)

@@ -1,0 +1,82 @@
+"""What a saved fit holds: its records, their tags, and the upgrades from older formats."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from torch import Tensor
+
+from otstan.discrete import effects, gibbs, label_fit, label_sampler, mean_field, mixed, strata
+from otstan.io.codec import Upgrade
+from otstan.maps import continuous, mixture, noncentring, proposal
+from otstan.potentials import maximum, quadratic, ridge
+from otstan.records import Record
+from otstan.result import Provenance
+from otstan.stan import Program
+from otstan.targets.layout import Layout
+from otstan.trust import audit, diagnosis, kernel, sampler
+from otstan.trust.sample import Sample
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """All that it takes to build the density again, but its data."""
+
+    engine: Literal["embedded", "compiled", "torch"]
+    dim: int
+    layout: Layout
+    program: Program | None = None
+    seed: int = 0
+    """It feeds the random numbers of the transformed data block."""
+    discrete: Any = None
+    """The description of the density that wraps the program, if one does."""
+    log_constant: float | None = None
+    levels: dict[str, dict[int, float]] = field(default_factory=dict)
+    """The share of the saved draws at each level of each discrete column."""
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    model: SavedModel
+    sampler: Record
+    sample: Sample
+    provenance: Provenance
+    witness: tuple[Tensor, Tensor]
+    """A few reference points, and where the map took them when it was saved."""
+
+
+# A file names its records by these tags, so a class may be renamed or moved, but not its tag.
+TAGS: dict[str, type] = {
+    "SavedFit": SavedFit,
+    "SavedModel": SavedModel,
+    "Program": Program,
+    "Layout": Layout,
+    "Provenance": Provenance,
+    "Sample": Sample,
+    "Diagnosis": diagnosis.Diagnosis,
+    "Quadratic": quadratic.Quadratic,
+    "LowRank": quadratic.LowRank,
+    "Ridge": ridge.Ridge,
+    "Maximum": maximum.Maximum,
+    "TransportMap": continuous.TransportMap,
+    "Mixture": mixture.Mixture,
+    "Noncentring": noncentring.Noncentring,
+    "Defensive": proposal.Defensive,
+    "Atlas": proposal.Atlas,
+    "Audit": audit.Audit,
+    "Kernel": kernel.Kernel,
+    "Sampler": sampler.Sampler,
+    "MixedMap": mixed.MixedMap,
+    "MeanFieldMap": mean_field.MeanFieldMap,
+    "Stratum": strata.Stratum,
+    "LevelSampler": strata.LevelSampler,
+    "Effects": effects.Effects,
+    "GibbsChains": gibbs.GibbsChains,
+    "GibbsSampler": label_sampler.GibbsSampler,
+    "SummedSampler": label_sampler.SummedSampler,
+    "Unfitted": label_fit.Unfitted,
+}
+
+# The first takes each record of version 1 to version 2, and so on up to `archive.VERSION`.
+UPGRADES: tuple[Upgrade, ...] = ()
