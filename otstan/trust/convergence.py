@@ -5,6 +5,7 @@ The estimators are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (20
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ def _mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
     time = 2 * pairs.cummin(1).values.clamp(min=0).sum(1) - 1
     # Antithetic chains can beat independent draws for a mean, but not for other summaries.
     ess = chains * length / time.nan_to_num(1).clamp(min=1)
-    return ess, (total / within)[:, 0].sqrt().nan_to_num(1, torch.inf)
+    return ess, (total / within)[:, 0].sqrt()
 
 
 def effective_size(draws: Tensor) -> Tensor:
@@ -41,19 +42,35 @@ def effective_size(draws: Tensor) -> Tensor:
     return torch.cat([_mixing(block)[0] for block in blocks])
 
 
+def _places(draws: Tensor) -> Tensor:
+    """2 (rank - 1) within each column. Ties, which every rejected move makes, share their mean."""
+    # numpy sorts several times faster than torch.
+    series = draws.flatten(0, 1).mT.contiguous().numpy()
+    order, count = series.argsort(1), series.shape[1]
+    ordered = np.take_along_axis(series, order, 1)
+    new = np.ones(series.shape, bool)
+    new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(new)
+    sizes = np.diff(starts, append=new.size)
+    places = np.empty_like(order)
+    np.put_along_axis(
+        places, order, (2 * (starts % count) + sizes - 1).repeat(sizes).reshape(-1, count), 1
+    )
+    return torch.from_numpy(places).mT.reshape(draws.shape)
+
+
 def rank_diagnostics(draws: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's ESS and R-hat: the worse of those for its normal scores and their sizes."""
     count, device, draws = draws.shape[0] * draws.shape[1], draws.device, draws.cpu()
-    ranks = torch.arange(1, count + 1, dtype=draws.dtype)
+    ranks = torch.arange(2, 2 * count + 1, dtype=draws.dtype) / 2
     quantiles = torch.special.ndtri((ranks - 0.375) / (count + 0.25)).float()
     results = []
     for block in draws.split(COLUMN_BLOCK, dim=2):
-        # numpy sorts several times faster than torch.
-        order = torch.from_numpy(block.flatten(0, 1).mT.contiguous().numpy().argsort(1))
-        scores = quantiles.new_empty(order.shape).scatter_(1, order, quantiles.expand_as(order))
-        scores = scores.mT.reshape(block.shape)
+        scores = quantiles[_places(block)]
         (ess, rhat), (folded_ess, folded_rhat) = _mixing(scores), _mixing(scores.abs())
-        results.append(torch.stack([ess.minimum(folded_ess), rhat.maximum(folded_rhat)]))
+        # A column that never moved has an R-hat of 0 / 0, and must not pass.
+        rhat = rhat.nan_to_num(torch.inf, torch.inf).fmax(folded_rhat)
+        results.append(torch.stack([ess.minimum(folded_ess), rhat]))
     ess, rhat = torch.cat(results, dim=1).to(device, draws.dtype)
     return ess, rhat
 

@@ -39,6 +39,28 @@ def test_rhat_sees_a_chain_of_another_place_or_width():
     assert rhat[0] < 1.01 and (rhat[1:] > mcmc.LARGEST_RHAT).all()
 
 
+def test_rhat_averages_tied_ranks():
+    rng = np.random.default_rng(3)
+    draws = rng.poisson([0.1, 1, 30], size=(4, 500, 3)).astype(float)
+    draws[0, :, 2] += 3
+
+    def split_rhat(scores):
+        halves = scores.reshape(8, 250, 3)
+        within = halves.var(1, ddof=1).mean(0)
+        return np.sqrt(249 / 250 + halves.mean(1).var(0, ddof=1) / within)
+
+    scores = stats.norm.ppf((stats.rankdata(draws.reshape(-1, 3), axis=0) - 3 / 8) / 2000.25)
+    rhat = rank_diagnostics(torch.tensor(draws))[1].numpy()
+    assert rhat == pytest.approx(np.maximum(split_rhat(scores), split_rhat(abs(scores))), rel=1e-5)
+    assert (rhat[:2] < 1.01).all()
+
+
+def test_chains_that_never_move_do_not_pass():
+    stuck = torch.ones(4, 100, 2, dtype=torch.float64)
+    stuck[:, :, 1] += torch.arange(4)[:, None]
+    assert (rank_diagnostics(stuck)[1] > mcmc.STRANDED_RHAT).all()
+
+
 def test_chains_weigh_two_modes_from_a_wrong_metric():
     def part(center, scale):
         return TransportMap.gaussian(*(torch.tensor(v).double() for v in ([center], [[scale]])))
