@@ -112,7 +112,7 @@ class GibbsSampler(DiscreteSampler):
         count = len(run.points)
         points = run.points.flatten(0, 1)
         values = density.outputs(points, job.seed())
-        keep, effective = thinned(values, count, draws)
+        keep, effective, laid_out = thinned(values, count, draws)
 
         learnt, faults = self.replace(chains=run.chains), run.faults
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
@@ -132,6 +132,5 @@ class GibbsSampler(DiscreteSampler):
                 f"agree. One sweep in {run.chains.stride} was kept."
             )
             diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason])
-        laid_out = count if draws == len(points) else 1
         sample = Sample(points[keep], values[keep.numpy()], None, effective, diagnosis, laid_out)
         return learnt, sample

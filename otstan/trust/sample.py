@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,18 +96,20 @@ def from_pool(
 
 def thinned(
     values: NDArray[np.float64], chains: int, draws: int
-) -> tuple[Tensor, NDArray[np.float64]]:
-    """Which rows of chain-after-chain values to keep as `draws`, and each column's ESS in those."""
+) -> tuple[Tensor, NDArray[np.float64], int]:
+    """Which rows of chain-after-chain values to keep as `draws`, each column's ESS in those, and
+    how many chains they make: the real ones if those are left equally long, and otherwise one."""
     count = len(values)
     effective = effective_size(torch.from_numpy(values).view(chains, count // chains, -1)).numpy()
     effective = effective.clip(max=draws) if 2 * draws < count else effective * draws / count
-    return torch.linspace(0, count - 1, draws).round().long(), effective
+    keep = torch.linspace(0, count - 1, draws, dtype=torch.float64).round().long()
+    return keep, effective, 1 if draws % chains else chains
 
 
 def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[str]) -> Sample:
     """A run's draws, whose outputs are `values`, thinned as wanted."""
     draws, chains, points = job.options.draws, len(run.points), run.points.flatten(0, 1)
-    keep, effective = thinned(values, chains, draws)
+    keep, effective, laid_out = thinned(values, chains, draws)
     reasons = [*setbacks, sentences.about_run(run)]
     if run.faults:
         diverged = run.divergent_share > LARGEST_DIVERGENT_SHARE
@@ -118,7 +119,7 @@ def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[
     else:
         reasons += _about_map(job, None)
         diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons)
-    log_density, laid_out = run.values.flatten()[keep], math.gcd(chains, draws)
+    log_density = run.values.flatten()[keep]
     return Sample(points[keep], values[keep.numpy()], log_density, effective, diagnosis, laid_out)
 
 

@@ -18,6 +18,7 @@ from otstan.targets.torch_target import TorchDensity
 from otstan.trust.hierarchy import fit_noncentring
 from otstan.trust.hmc import State, transition
 from otstan.trust.kernel import Noncentred
+from otstan.trust.sample import thinned
 
 
 def normal(*shape, seed):
@@ -56,6 +57,15 @@ def test_refined_trajectories_keep_exact_draws_exact():
         assert stats.kstest(standard, "norm").pvalue > 1e-3
 
 
+@pytest.mark.parametrize(("draws", "chains"), [(4000, 32), (2048, 32), (5000, 1), (1000, 1)])
+def test_chains_are_exported_whole_or_as_one(draws, chains):
+    length = math.ceil(max(draws, 4000) / 32)
+    owners = np.arange(32.0).repeat(length)[:, None]
+    keep, _, laid_out = thinned(owners, 32, draws)
+    assert laid_out == chains
+    assert chains == 1 or (owners[keep].reshape(32, -1) == np.arange(32)[:, None]).all()
+
+
 def test_a_jump_in_the_density_ends_refinement(monkeypatch):
     """No step is short enough for a jump, and yet it is no divergence."""
     monkeypatch.setattr("otstan.trust.sampler.Attempt.cheaply", lambda attempt: None)
@@ -65,6 +75,7 @@ def test_a_jump_in_the_density_ends_refinement(monkeypatch):
 
     fit = otstan.fit(otstan.Target(log_density, dim=1), seed=1, family="affine", progress=False)
     assert fit.diagnose().verdict == "corrected" and fit._sampler.kernel.refinements == 0
+    assert fit.draws().shape == (125, 32, 2) and fit.sample(1000, seed=1).chains == 1
     row = fit.summary().loc["x[1]"]
     dropped = 1 - math.exp(-6)
     mean = -dropped * stats.norm.pdf(1) / (1 - dropped * stats.norm.sf(1))
