@@ -7,6 +7,9 @@ from scipy import stats
 
 import otstan
 from benchmarks.mixture_targets import PROGRAM, TARGETS
+from otstan.potentials.ridge import Ridge
+from otstan.training import elbow
+from otstan.trust.weights import weigh
 
 
 def own_draws(fit, count=40_000):
@@ -102,6 +105,28 @@ def test_the_elbow_is_at_the_number_of_modes():
     kl = otstan.fit(mixture(9.0, 0.3), seed=1).elbow(seed=1).kl
     assert list(kl.index) == [1, 2, 3]
     assert kl[1] > 10 * abs(kl[2]) and abs(kl[2]) < 0.02
+
+
+@pytest.mark.parametrize("family", ["affine", otstan.Convex(components=3)])
+def test_the_elbows_first_row_is_one_component_whatever_the_fit_had(family, monkeypatch):
+    weighed = []
+
+    def spy(density, proposal, *more):
+        weighed.append(proposal.map)
+        return weigh(density, proposal, *more)
+
+    monkeypatch.setattr("otstan.training.elbow.weigh", spy)
+    skewed = otstan.Target(lambda x: (x - x.exp()).sum(1), dim=1)
+    objective = otstan.fit(skewed, seed=1, family=family).elbow(components=1, seed=1).objective[1]
+    assert isinstance(weighed[0].potential, Ridge)
+    # The density integrates to one, so the objective is minus the KL, here found by quadrature.
+    x, weights = np.polynomial.hermite_e.hermegauss(100)
+    points, log_map = weighed[0].push(torch.tensor(x)[:, None])
+    ratios, weights = (skewed.log_density(points) - log_map).numpy(), weights / weights.sum()
+    exact = weights @ ratios
+    assert abs(objective - exact) < 4 * (weights @ (ratios - exact) ** 2 / elbow.POINTS) ** 0.5
+    # The best Gaussian has a KL of 1 - log(2π) / 2.
+    assert -exact < (1 - np.log(2 * np.pi) / 2) / 4
 
 
 def test_training_that_goes_astray_leaves_the_starting_map(monkeypatch):
