@@ -64,7 +64,10 @@ def test_page(page, request):
             assert main(shlex.split(code, comments=True)[1:]) == 0, code
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+# The yeast example needs a file, and tests/quantiles/test_regressions.py runs it with one.
+@pytest.mark.parametrize(
+    "example", [path for path in EXAMPLES if path.stem != "yeast"], ids=lambda path: path.name
+)
 def test_example(example, request, monkeypatch, capsys):
     reuse_builds(example.read_text(encoding="utf-8"), request)
     script = Path("examples", example.name).resolve()
