@@ -11,11 +11,12 @@ from typing import Any
 import torch
 
 from otstan.errors import ArgumentError
-from otstan.job import Job, running
+from otstan.job import Job
 from otstan.ladder import Solution, solve
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex, Options, check_size, checked_options, whole_number
-from otstan.result import Fit, Provenance
+from otstan.posterior import solved, warn_about
+from otstan.result import Fit, posterior_of
 from otstan.stan import StanDensity, check_nuts_options, open_model, read_data
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
@@ -87,13 +88,9 @@ def fit(
     else:
         density = open_target(model, data, options, engine, include_paths, threads)
     options = replace(options, warm_start=_warm_start(warm_start, density, options))
-    with running(density, options, progress=progress) as job, job.stage("check"):
-        solution = solver(job)
-    cost = {stage: count for stage, count in job.cost.items() if count}
-    provenance = Provenance(options.seed, options.geometry, cost, job.history)
-    result = Fit(density, solution.sampler, solution.sample, provenance)
-    result._warn()
-    return result
+    posterior = solved(density, options, solver, progress=progress)
+    warn_about(posterior)
+    return Fit(posterior)
 
 
 def _read_inits(inits: Any) -> Any:
@@ -128,19 +125,20 @@ def _warm_start(source: Any, density: Density, options: Options) -> Any:
     if isinstance(source, str) and source in WARM_STARTS:
         return source
     if isinstance(source, Fit):
-        sampler = source._sampler
+        source = posterior_of(source)
+        sampler = source.sampler
         before, now = (
-            d.layout.headers[: d.layout.parameter_count] for d in (source._density, density)
+            d.layout.headers[: d.layout.parameter_count] for d in (source.density, density)
         )
-        if before != now or source._density.dim != density.dim or not isinstance(sampler, Sampler):
+        if before != now or source.density.dim != density.dim or not isinstance(sampler, Sampler):
             raise ArgumentError(
                 "An earlier fit can start this one only if both have the same continuous "
                 "parameters, of the same sizes."
             )
         if sampler.audit is None or sampler.faults or sampler.kernel is not None:
-            return source._sample.points
+            return source.sample.points
         sampler = sampler.to(options.device)
-        return Earlier(sampler.map, sampler.metric, source._sampler.audit.divergence, sampler.peak)
+        return Earlier(sampler.map, sampler.metric, source.sampler.audit.divergence, sampler.peak)
     if isinstance(source, str) and not source.endswith(".csv") and not os.path.exists(source):
         raise ArgumentError(
             f"warm_start must be one of {', '.join(map(repr, WARM_STARTS))}, a cmdstanpy fit, "

@@ -91,6 +91,7 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
     arguments.plot = None if arguments.no_plot else arguments.plot or default
     _check_outputs(_inputs(arguments), arguments)
     from otstan.comparison.overlay import image_format
+    from otstan.comparison.run import chosen_rows, report
 
     if arguments.plot:
         image_format(arguments.plot)
@@ -98,13 +99,13 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
     comparison = otstan.compare(arguments.model, arguments.data, twin=arguments.twin, **keywords)
     fit, nuts = comparison.fit, comparison.nuts
     _write(fit, arguments)
-    table = comparison._rows(arguments.vars)
+    table = chosen_rows(comparison, arguments.vars)
     if arguments.plot:
         comparison.plot(arguments.vars, path=arguments.plot)
     status = UNRELIABLE if fit.diagnose().verdict == "unreliable" else SUCCESS
     if not arguments.json:
         written = f"\nThe plot is in {arguments.plot}." if arguments.plot else ""
-        return comparison._report(table, _rows(arguments), MORE_ROWS) + written, status
+        return report(comparison, table, _rows(arguments), MORE_ROWS) + written, status
     record = _record(fit, fit.seed, arguments) | {
         "agree": comparison.agree,
         "w2": comparison.w2,

@@ -15,6 +15,7 @@ from otstan.io.saved import DATA, WITNESSES, Detached
 from otstan.io.schema import TAGS, UPGRADES, SavedFit
 from otstan.job import one_thread
 from otstan.options import checked_device, whole_number
+from otstan.posterior import Posterior, warn_about
 from otstan.result import Fit
 from otstan.stan import StanDensity, open_model
 from otstan.targets.density import Density
@@ -49,10 +50,10 @@ def load(path: PathLike, *, threads: int | None = None, device: str | torch.devi
         if data_json is not None and not data_json.startswith("{"):
             raise Damaged(f"'{DATA}' is not a JSON object")
         density = _density(saved, data_json, threads)
-    fit = Fit(density, saved.sampler, saved.sample, saved.provenance)
-    if fit.diagnose().verdict == "unreliable":
-        fit._warn()
-    return fit
+    posterior = Posterior.of(density, saved.sampler, saved.sample, saved.provenance)
+    if posterior.diagnosis.verdict == "unreliable":
+        warn_about(posterior)
+    return Fit(posterior)
 
 
 def _check_draws(saved: SavedFit) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,13 +15,11 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from otstan.errors import ArgumentError, OtstanError
 from otstan.maps.continuous import TransportMap
 from otstan.options import one_of
+from otstan.posterior import Posterior
 from otstan.quantiles import calibration, queries
 from otstan.quantiles.levels import Array, checked_level
 from otstan.quantiles.names import chosen_columns
 from otstan.quantiles.ordering import Ordering
-
-if TYPE_CHECKING:
-    from otstan.result import Fit
 
 KINDS = ("overview", "contours", "pairs", "intervals", "training", "weights")
 CONTOUR_LEVELS, PAIR_LEVELS, INTERVAL_LEVEL, SIGN_LEVEL = (0.2, 0.5, 0.9), (0.5, 0.9), 0.95, 0.99
@@ -34,7 +32,7 @@ SMALLEST_DIVERGENCE = 1e-6
 DRAWS, DARK, LIGHT, ACCENT = "0.65", "#08519c", "#9ecae1", "#d95f02"
 
 
-def plot(fit: Fit, kind: str, names: Any, levels: Any, ax: Any) -> Any:
+def plot(posterior: Posterior, kind: str, names: Any, levels: Any, ax: Any) -> Any:
     one_of("kind", kind, KINDS)
     if levels is not None:
         levels = sorted(checked_level(level, "levels") for level in np.ravel(levels).tolist())
@@ -42,78 +40,80 @@ def plot(fit: Fit, kind: str, names: Any, levels: Any, ax: Any) -> Any:
         raise ArgumentError("ax must be one matplotlib Axes, for a kind that has one panel.")
     with queries.computing():
         if kind == "overview":
-            return _overview(fit, names, levels)
+            return _overview(posterior, names, levels)
         if kind == "pairs":
-            return _pairs(fit, names, levels or PAIR_LEVELS)
+            return _pairs(posterior, names, levels or PAIR_LEVELS)
         if kind == "contours":
-            return _contours(fit, names, levels or CONTOUR_LEVELS, ax)
+            return _contours(posterior, names, levels or CONTOUR_LEVELS, ax)
         if kind == "intervals":
             if levels and len(levels) > 1:
                 raise ArgumentError("The intervals are drawn at one level.")
-            return _intervals(fit, names, levels[0] if levels else INTERVAL_LEVEL, ax)
-        return _training(fit, ax) if kind == "training" else _weights(fit, ax)
+            return _intervals(posterior, names, levels[0] if levels else INTERVAL_LEVEL, ax)
+        return _training(posterior, ax) if kind == "training" else _weights(posterior, ax)
 
 
 def _new(ax: Axes | None, height: float = 4.0) -> Axes:
     return ax or plt.subplots(figsize=(6, height), layout="constrained")[1]
 
 
-def _has_map(fit: Fit) -> bool:
-    return isinstance(fit.map, TransportMap) and fit.map.dim > 0
+def _has_map(posterior: Posterior) -> bool:
+    return isinstance(posterior.map, TransportMap) and posterior.map.dim > 0
 
 
-def _columns(fit: Fit, names: Any, most: int) -> list[int]:
+def _columns(posterior: Posterior, names: Any, most: int) -> list[int]:
     """The chosen columns, or the first parameters that vary."""
-    layout = fit._density.layout
+    layout = posterior.layout
     columns = chosen_columns(layout, names)
     if names is not None:
         return columns
-    values = fit._sample.values[:, : layout.parameter_count or None]
+    values = posterior.sample.values[:, : layout.parameter_count or None]
     return np.flatnonzero((values != values[0]).any(0))[:most].tolist() or columns[:most]
 
 
-def _overview(fit: Fit, names: Any, levels: Sequence[float] | None) -> Any:
-    columns, layout = _columns(fit, names, DEFAULT_INTERVALS), fit._density.layout
-    rows = 2 if _has_map(fit) else 1
+def _overview(posterior: Posterior, names: Any, levels: Sequence[float] | None) -> Any:
+    columns, layout = _columns(posterior, names, DEFAULT_INTERVALS), posterior.layout
+    rows = 2 if _has_map(posterior) else 1
     figure, axes = plt.subplots(rows, 2, figsize=(11, 4.2 * rows), layout="constrained")
     first, second, *rest = axes.flat
-    _intervals(fit, names, INTERVAL_LEVEL, first)
+    _intervals(posterior, names, INTERVAL_LEVEL, first)
     if len(columns) > 1:
-        _pair(second, fit, columns[:2], levels or CONTOUR_LEVELS, detailed=True)
+        _pair(second, posterior, columns[:2], levels or CONTOUR_LEVELS, detailed=True)
     else:
-        _histogram(second, fit._sample.values[:, columns[0]])
+        _histogram(second, posterior.sample.values[:, columns[0]])
         second.set(xlabel=layout.columns[columns[0]], title="Draws")
     if rest:
-        _training(fit, rest[0])
+        _training(posterior, rest[0])
         try:
-            _weights(fit, rest[1])
+            _weights(posterior, rest[1])
         except OtstanError:
             # A loaded fit may lack its model.
             rest[1].set_visible(False)
-    diagnosis = fit.diagnose()
-    figure.suptitle(f"Verdict: {diagnosis.verdict} ({diagnosis.method}), {len(fit):,} draws")
+    diagnosis = posterior.diagnosis
+    figure.suptitle(f"Verdict: {diagnosis.verdict} ({diagnosis.method}), {len(posterior):,} draws")
     return axes
 
 
-def _contours(fit: Fit, names: Any, levels: Sequence[float], ax: Axes | None) -> Axes:
-    order, places = queries.pair(fit, names)
-    calibration.check_precision(fit)
+def _contours(posterior: Posterior, names: Any, levels: Sequence[float], ax: Axes | None) -> Axes:
+    order, places = queries.pair(posterior, names)
+    calibration.check_precision(posterior)
     ax = _new(ax)
-    _pair(ax, fit, [order.columns[place] for place in places], levels, detailed=True)
+    _pair(ax, posterior, [order.columns[place] for place in places], levels, detailed=True)
     return ax
 
 
-def _pair(ax: Axes, fit: Fit, columns: list[int], levels: Sequence[float], detailed: bool) -> None:
+def _pair(
+    ax: Axes, posterior: Posterior, columns: list[int], levels: Sequence[float], detailed: bool
+) -> None:
     """Draws of two columns, with contours where they have any."""
-    names = [fit._density.layout.columns[column] for column in columns]
-    values = fit._sample.values[:: math.ceil(len(fit) / SHOWN_DRAWS), columns]
+    names = [posterior.layout.columns[column] for column in columns]
+    values = posterior.sample.values[:: math.ceil(len(posterior) / SHOWN_DRAWS), columns]
     ax.scatter(
         values[:, 0], values[:, 1], s=3, color=DRAWS, alpha=0.5, linewidths=0, rasterized=True
     )
     if detailed:
         ax.set(xlabel=names[0], ylabel=names[1], title="Draws")
     try:
-        order, places = queries.pair(fit, names)
+        order, places = queries.pair(posterior, names)
     except ArgumentError:
         # Discrete or dependent columns have no contours, and their draws are still worth seeing.
         return
@@ -150,13 +150,13 @@ def _histogram(ax: Axes, values: Array) -> None:
     ax.set_yticks([])
 
 
-def _pairs(fit: Fit, names: Any, levels: Sequence[float]) -> Any:
-    columns = _columns(fit, names, DEFAULT_PAIRS)
+def _pairs(posterior: Posterior, names: Any, levels: Sequence[float]) -> Any:
+    columns = _columns(posterior, names, DEFAULT_PAIRS)
     size = len(columns)
     if size > MOST_PAIRS:
         raise ArgumentError(f"A pairs plot holds {MOST_PAIRS} columns, but vars selects {size}.")
-    if _has_map(fit) and size > 1:
-        calibration.check_precision(fit)
+    if _has_map(posterior) and size > 1:
+        calibration.check_precision(posterior)
     side = 1 + 1.9 * size
     _, axes = plt.subplots(
         size, size, figsize=(side, side), sharex="col", squeeze=False, layout="constrained"
@@ -164,19 +164,20 @@ def _pairs(fit: Fit, names: Any, levels: Sequence[float]) -> Any:
     for (row, place), ax in np.ndenumerate(axes):
         ax.set_visible(place <= row)
         if place == row:
-            _histogram(ax, fit._sample.values[:, columns[row]])
+            _histogram(ax, posterior.sample.values[:, columns[row]])
         elif place < row:
-            _pair(ax, fit, [columns[place], columns[row]], levels, detailed=False)
+            _pair(ax, posterior, [columns[place], columns[row]], levels, detailed=False)
     for index, column in enumerate(columns):
-        axes[-1, index].set_xlabel(fit._density.layout.columns[column])
-        axes[index, 0].set_ylabel(fit._density.layout.columns[column] if index else "")
+        axes[-1, index].set_xlabel(posterior.layout.columns[column])
+        axes[index, 0].set_ylabel(posterior.layout.columns[column] if index else "")
     return axes
 
 
-def _intervals(fit: Fit, names: Any, level: float, ax: Axes | None) -> Axes:
-    columns = _columns(fit, names, DEFAULT_INTERVALS)
-    box = fit.simultaneous_intervals(level, [fit._density.layout.columns[c] for c in columns])
-    values = calibration.exact_draws(fit).values[:, columns]
+def _intervals(posterior: Posterior, names: Any, level: float, ax: Axes | None) -> Axes:
+    columns = _columns(posterior, names, DEFAULT_INTERVALS)
+    names = [posterior.layout.columns[column] for column in columns]
+    box = queries.simultaneous_intervals(posterior, level, names)
+    values = calibration.exact_draws(posterior).values[:, columns]
     shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
     low, median, high = np.nanquantile(values, shares, axis=0, method="nearest")
     ax, rows = _new(ax, 1.6 + 0.28 * len(columns)), np.arange(len(columns))
@@ -191,18 +192,18 @@ def _intervals(fit: Fit, names: Any, level: float, ax: Axes | None) -> Axes:
     return ax
 
 
-def _training(fit: Fit, ax: Axes | None) -> Axes:
-    ax, history = _new(ax), list(fit._provenance.history)
+def _training(posterior: Posterior, ax: Axes | None) -> Axes:
+    ax, history = _new(ax), list(posterior.provenance.history)
     for family in dict.fromkeys(name for _, name, _ in history):
         counts, divergences = zip(
             *((n, d) for n, name, d in history if name == family), strict=True
         )
         ax.plot(counts, np.maximum(divergences, SMALLEST_DIVERGENCE), "o-", label=family)
-    if audit := getattr(fit._sampler, "audit", None):
+    if audit := getattr(posterior.sampler, "audit", None):
         final = max(audit.divergence, SMALLEST_DIVERGENCE)
         ax.axhline(final, color="0.3", linestyle="--", linewidth=1, label="final map")
     ax.set(yscale="log", xlabel="evaluations", ylabel="divergence (about 2 KL)", title="Training")
-    ax.set_xlim(0, 1.1 * max([count for count, _, _ in history] or [max(fit.evaluations, 1)]))
+    ax.set_xlim(0, 1.1 * max([count for count, _, _ in history] or [max(posterior.evaluations, 1)]))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     if history or audit:
@@ -210,11 +211,11 @@ def _training(fit: Fit, ax: Axes | None) -> Axes:
     return ax
 
 
-def _weights(fit: Fit, ax: Axes | None) -> Axes:
-    transport = calibration.continuous_map(fit)
-    generator = torch.Generator().manual_seed(calibration.derived_seed(fit, 6))
+def _weights(posterior: Posterior, ax: Axes | None) -> Axes:
+    transport = calibration.continuous_map(posterior)
+    generator = torch.Generator().manual_seed(calibration.derived_seed(posterior, 6))
     points, log_map = transport.push(transport.reference(WEIGHED_DRAWS, generator))
-    weights = (fit._density(points) - log_map).softmax(0).nan_to_num(0).numpy(force=True)
+    weights = (posterior.density(points) - log_map).softmax(0).nan_to_num(0).numpy(force=True)
     share = 1 / (len(weights) * (weights**2).sum()) if weights.any() else 0.0
     ax, relative = _new(ax), weights * len(weights)
     ax.hist(relative, bins=BINS + 1, range=(0, max(2, relative.max())), color=LIGHT, log=True)

@@ -1,87 +1,56 @@
-"""The result of a fit: its first draws, its map, and more draws on request."""
+"""`Fit`: the user's face of a `Posterior`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from otstan.draws import Draws
-from otstan.errors import ArgumentError, warn
-from otstan.io.methods import Saving
+from otstan.draws import Draws, method
+from otstan.errors import ArgumentError
+from otstan.io.files import PathLike
+from otstan.io.metric import inv_metric
 from otstan.job import running
 from otstan.ladder import mode_places
 from otstan.options import Options, check_size, checked_seed, whole_number
-from otstan.quantiles.methods import CenterOutward
-from otstan.targets.density import Density
+from otstan.posterior import Posterior, draw_more, log_evidence, stream, warn_about
+from otstan.quantiles import queries
 from otstan.training.elbow import elbow_curve
 from otstan.trust.evidence import Evidence
-from otstan.trust.sample import Sample
 from otstan.trust.sampler import Sampler
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The dropped constant is measured at this many draws, to see that it is constant.
-CONSTANT_POINTS = 8
+    from otstan.quantiles.geodesic import Geodesic
 
 
-@dataclass(frozen=True)
-class Provenance:
-    """How a fit was made."""
-
-    seed: int
-    geometry: str
-    cost: dict[str, int]
-    """Evaluations by stage."""
-    history: list[tuple[int, str, float]]
-    """Evaluations so far, the family, and the divergence on fresh points."""
-
-
-class Fit(Draws, CenterOutward, Saving):
+class Fit(Draws):
     """A fitted map with its first draws. Made by `otstan.fit` and `otstan.load`."""
 
-    def __init__(
-        self, density: Density, sampler: Any, sample: Sample, provenance: Provenance
-    ) -> None:
-        super().__init__(density, sample, sum(provenance.cost.values()))
-        self._sampler = sampler
-        self._provenance = provenance
-        self._evidence: Evidence | None = None
+    _record: Posterior
 
     @property
     def map(self) -> Any:
         """The transport map, on Stan's unconstrained space."""
-        return self._sampler.map
+        return self._record.map
 
     @property
     def seed(self) -> int:
         """The seed that repeats this fit."""
-        return self._provenance.seed
+        return self._record.provenance.seed
 
     @property
     def evaluations_by_stage(self) -> dict[str, int]:
         """`evaluations`, split into warm start, start, training, check and correction."""
-        return dict(self._provenance.cost)
+        return dict(self._record.provenance.cost)
 
     @property
     def log_evidence(self) -> Evidence:
         """The log marginal likelihood: `.value`, `.error`, and `.comparable` across models."""
-        if self._evidence is None:
-            value, error = self._sampler.log_mass
-            constant = self._density.log_constant(self._sample.points[:CONSTANT_POINTS])
-            error = float("inf") if self._sampler.faults else error
-            self._evidence = Evidence(value + (constant or 0.0), error, constant is not None)
-        if not self._evidence.comparable:
-            warn(
-                "This evidence lacks the constants that `~` drops, and cannot be compared across "
-                "models. Write the program's densities as `target += …_lpdf(…)` to keep them."
-            )
-        elif self.diagnose().verdict == "unreliable":
-            warn("The fit is unreliable, and so is its evidence.")
-        return self._evidence
+        return log_evidence(self._record)
 
     def sample(
         self,
@@ -94,11 +63,12 @@ class Fit(Draws, CenterOutward, Saving):
         """More draws, with their own verdict and no training.
 
         They are corrected as soon as the map's bias could exceed their Monte Carlo error. With
-        `correct=False` they come straight from the map, and the density is never called.
+        `correct=False` they come straight from the map, and the density is never called. If making
+        them refutes the map, its weights or its chains, the fit remembers that.
         """
         draws = whole_number("draws", draws)
-        check_size(draws, len(self._density.layout.headers), self._density.dim)
-        return self._draw(draws, draws, _stream(seed, 0), correct, progress)
+        check_size(draws, len(self._record.layout.headers), self._record.density.dim)
+        return self._draw(draws, draws, stream(seed, 0), correct, progress)
 
     def sample_chunks(
         self, draws: int, *, chunk: int = 100_000, seed: int | None = None, correct: bool = True
@@ -108,34 +78,29 @@ class Fit(Draws, CenterOutward, Saving):
         Each chunk is corrected if the map's bias could exceed the Monte Carlo error of them all.
         """
         total, chunk = whole_number("draws", draws), whole_number("chunk", chunk)
-        check_size(min(total, chunk), len(self._density.layout.headers), self._density.dim)
+        check_size(min(total, chunk), len(self._record.layout.headers), self._record.density.dim)
         base = checked_seed(seed)
         return (
-            self._draw(min(chunk, total - done), total, _stream(base, index), correct, False)
+            self._draw(min(chunk, total - done), total, stream(base, index), correct, False)
             for index, done in enumerate(range(0, total, chunk))
         )
 
     def _draw(self, draws: int, total: int, seed: int, correct: bool, progress: bool) -> Draws:
-        device = self._sample.points.device
-        options = Options(draws=draws, total=total, seed=seed, correct=correct, device=device)
-        before = self._density.evaluations
-        with running(self._density, options, progress=progress) as job:
-            sample = self._sampler.draw(job)
-        result = Draws(self._density, sample, self._density.evaluations - before)
-        result._warn()
-        return result
+        drawn = draw_more(self._record, draws, total, seed, correct=correct, progress=progress)
+        warn_about(drawn)
+        return Draws(drawn)
 
-    def _continuous(self, method: str) -> Sampler:
-        if not isinstance(self._sampler, Sampler):
-            raise ArgumentError(f"{method}() needs a fit whose parameters are all continuous.")
-        return self._sampler
+    def _continuous(self, name: str) -> Sampler:
+        if not isinstance(self._record.sampler, Sampler):
+            raise ArgumentError(f"{name}() needs a fit whose parameters are all continuous.")
+        return self._record.sampler
 
     def modes(self) -> pd.DataFrame:
         """One row for each mode found: its `weight__`, and the parameters at its centre."""
         import pandas as pd
 
-        metric, layout = self._continuous("modes").metric, self._density.layout
-        places = mode_places(self._density, metric)
+        metric, layout = self._continuous("modes").metric, self._record.layout
+        places = mode_places(self._record.density, metric)
         table = pd.DataFrame(places, columns=layout.columns[: layout.parameter_count])
         table.insert(0, "weight__", metric.log_weights.exp().cpu().numpy())
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="mode"))
@@ -151,14 +116,80 @@ class Fit(Draws, CenterOutward, Saving):
 
         default = len(self._continuous("elbow").metric.parts) + 1
         most = default if components is None else whole_number("components", components)
-        options = Options(seed=checked_seed(seed), device=self._sample.points.device)
-        options = replace(options, geometry=self._provenance.geometry)
-        with running(self._density, options, progress=progress) as job:
-            objective = np.array(elbow_curve(job, self._sampler, most))
-        table = {"objective": objective, "kl": self._sampler.log_mass[0] - objective}
+        options = Options(seed=checked_seed(seed), device=self._record.sample.points.device)
+        options = replace(options, geometry=self._record.provenance.geometry)
+        with running(self._record.density, options, progress=progress) as job:
+            objective = np.array(elbow_curve(job, self._record.sampler, most))
+        table = {"objective": objective, "kl": self._record.sampler.log_mass[0] - objective}
         return pd.DataFrame(table, index=pd.RangeIndex(1, most + 1, name="components"))
 
+    rank = method(queries.rank)
+    sign = method(queries.sign)
+    p_value = method(queries.p_value)
+    credible_region = method(queries.credible_region)
+    central_draws = method(queries.central_draws)
+    extreme_draws = method(queries.extreme_draws)
+    quantile_contour = method(queries.quantile_contour)
+    sign_curves = method(queries.sign_curves)
+    simultaneous_intervals = method(queries.simultaneous_intervals)
+    inv_metric = method(inv_metric)
 
-def _stream(seed: int | None, index: int) -> int:
-    """A seed for later draws. It differs from `seed` itself, so they never repeat the fit's."""
-    return int(np.random.SeedSequence([checked_seed(seed), index]).generate_state(1)[0])
+    # The modules behind the rest are imported on first use, since most fits never need them.
+
+    def transport_from(
+        self, prior: Any, *, data: Any = None, include_paths: Any = None
+    ) -> Transport:
+        """The optimal transport from the prior to this posterior: `.w2` and `.geodesic(t)`.
+
+        `prior` is a proper Stan program with the same parameters, a `Target`, or a fit of one.
+        It gets this fit's data unless `data` is given. Distances are Euclidean, on Stan's
+        unconstrained scale.
+        """
+        from otstan.quantiles.geodesic import transport_from
+
+        prior = prior._record if isinstance(prior, Fit) else prior
+        return Transport(*transport_from(self._record, prior, data, include_paths))
+
+    def plot(
+        self,
+        kind: str = "overview",
+        *,
+        vars: queries.Names = None,
+        levels: float | Sequence[float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw "overview", "contours", "pairs", "intervals", "training" or "weights".
+
+        Returns the matplotlib axes: one, or an array for "overview" and "pairs".
+        """
+        from otstan.plots import plot
+
+        return plot(self._record, kind, vars, levels, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file with the map, draws, verdict, program and data, for `otstan.load`."""
+        from otstan.io.saved import save
+
+        save(self._record, path)
+
+
+def posterior_of(fit: Fit) -> Posterior:
+    return fit._record
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The optimal transport from a prior to a posterior, on Stan's unconstrained scale."""
+
+    w2: float
+    """The 2-Wasserstein distance, in the Euclidean cost."""
+    w2_error: float
+    """Its Monte Carlo standard error, plus the error that checks of the map can see."""
+    _paths: Geodesic = field(repr=False)
+
+    def geodesic(self, t: float, *, draws: int = 4000) -> Draws:
+        """Draws a share `t` of the way from the prior (0) to the posterior (1).
+
+        Each row follows one straight path as `t` changes.
+        """
+        return Draws(self._paths.at(t, draws))

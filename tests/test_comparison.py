@@ -12,6 +12,7 @@ import otstan
 from otstan.comparison.distances import interval_difference_ratio, standardized_w2
 from otstan.comparison.nuts import NutsDraws
 from otstan.comparison.table import differences, w2_noise
+from otstan.draws import Draws, record_of
 from otstan.targets.density import Chains
 from otstan.targets.torch_target import TorchDensity
 
@@ -96,7 +97,9 @@ def test_an_unreliable_maps_bias_does_not_pass_for_noise():
     rng = np.random.default_rng(1)
     shifted = as_draws(chains(rng, 1, 0) + 0.5)
     diagnosis = replace(shifted.diagnose(), verdict="unreliable", method="map")
-    shifted._sample = replace(shifted._sample, diagnosis=diagnosis, effective=np.zeros(1), chains=1)
+    record = record_of(shifted)
+    sample = replace(record.sample, diagnosis=diagnosis, effective=np.zeros(1), chains=1)
+    shifted = Draws(replace(record, sample=sample))
     assert differences(shifted, as_draws(chains(rng, 1, 0)), ["x[1]"])["differs"].all()
 
 

@@ -13,6 +13,7 @@ import torch
 from otstan.draws import Draws
 from otstan.errors import ArgumentError, ProgramError
 from otstan.job import one_thread
+from otstan.posterior import Drawn
 from otstan.targets.density import Chains, Density
 from otstan.trust.convergence import effective_size, rank_diagnostics
 from otstan.trust.diagnosis import Diagnosis
@@ -53,7 +54,7 @@ class NutsDraws(Draws):
             [failed if self.problems else passed],
         )
         sample = Sample(points.flatten(0, 1), values, None, effective, diagnosis, count)
-        super().__init__(density, sample, run.evaluations)
+        super().__init__(Drawn(density, sample, run.evaluations))
 
 
 def settings(options: Mapping[str, Any], draws: int) -> dict[str, Any]:

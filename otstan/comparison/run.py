@@ -20,7 +20,7 @@ from otstan.errors import ArgumentError, warn
 from otstan.io.display import text_table
 from otstan.io.files import PathLike
 from otstan.options import checked_seed, whole_number
-from otstan.result import Fit
+from otstan.result import Fit, posterior_of
 from otstan.stan import check_nuts_options, open_model
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target
@@ -52,9 +52,9 @@ def compare(model: Any, data: Any = None, *, twin: Any = None, **options: Any) -
     began = perf_counter()
     fit = api.fit(**chosen)
     seconds = perf_counter() - began
-    density = density or fit._density
+    density = density or posterior_of(fit).density
     theirs = set(density.layout.columns)
-    names = [name for name in fit._density.layout.columns if name in theirs]
+    names = [name for name in posterior_of(fit).layout.columns if name in theirs]
     if twin is not None and not names:
         raise ArgumentError("The twin has none of the model's variables, so none can be compared.")
     inits = [chosen["inits"]] if isinstance(chosen["inits"], Mapping) else chosen["inits"]
@@ -82,7 +82,7 @@ def _twin(twin: Any, chosen: Mapping[str, Any]) -> Density | None:
 
 def _compared(fit: Fit, seconds: float, nuts: NutsDraws, names: list[str]) -> Comparison:
     table = differences(fit, nuts, names)
-    layout = fit._density.layout
+    layout = posterior_of(fit).layout
     varying = table.index[table["sd_nuts"] > 0]
     parameters = list(varying.intersection(layout.columns[: layout.parameter_count]))
     averaged = parameters or list(varying) or names
@@ -126,7 +126,7 @@ class Comparison:
         """Overlay the marginals of `vars`, or of the twelve columns that differ most."""
         from otstan.comparison.overlay import overlay
 
-        table = self._rows(vars)
+        table = chosen_rows(self, vars)
         if vars is None:
             worst = table.sort_values(["differs", "w2"], ascending=False).index[:DEFAULT_PANELS]
             table = table[table.index.isin(worst)]
@@ -137,38 +137,43 @@ class Comparison:
         return overlay(samples, table, title, path)
 
     def __repr__(self) -> str:
-        return self._report(self.table, SHOWN_ROWS, ".table")
+        return report(self, self.table, SHOWN_ROWS, ".table")
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
-    def _rows(self, vars: str | Iterable[str] | None) -> pd.DataFrame:
-        layout = self.fit._density.layout
-        names = [layout.columns[index] for index in layout.select(vars)]
-        return self.table.loc[[name for name in dict.fromkeys(names) if name in self.table.index]]
 
-    def _report(self, table: pd.DataFrame, rows: int, remedy: str) -> str:
-        shown = table.drop(columns="differs").assign(**{"": np.where(table["differs"], "*", "")})
-        distances = (
-            "Differences and their noise are in NUTS's sd. The mean standardised W2 is "
-            f"{self.w2:.3f}, where chance gives about {self.w2_noise:.3f}."
+def chosen_rows(comparison: Comparison, vars: str | Iterable[str] | None) -> pd.DataFrame:
+    layout = posterior_of(comparison.fit).layout
+    names = [layout.columns[index] for index in layout.select(vars)]
+    return comparison.table.loc[
+        [name for name in dict.fromkeys(names) if name in comparison.table.index]
+    ]
+
+
+def report(comparison: Comparison, table: pd.DataFrame, rows: int, remedy: str) -> str:
+    shown = table.drop(columns="differs").assign(**{"": np.where(table["differs"], "*", "")})
+    distances = (
+        "Differences and their noise are in NUTS's sd. The mean standardised W2 is "
+        f"{comparison.w2:.3f}, where chance gives about {comparison.w2_noise:.3f}."
+    )
+    paragraphs = [_conclusion(comparison), distances, str(comparison.nuts.diagnose())]
+    text = "\n".join(textwrap.fill(paragraph, REPORT_WIDTH) for paragraph in paragraphs)
+    cost = comparison.cost.rename(index={"nuts": comparison.nuts.sampler})
+    parts = [text_table(shown, rows, remedy), text_table(cost, len(cost), "")]
+    return "\n\n".join([*parts, str(comparison.fit.diagnose()), text])
+
+
+def _conclusion(comparison: Comparison) -> str:
+    if comparison.agree:
+        return "The two samplers agree in every mean and sd."
+    names = list(comparison.table.index[comparison.table["differs"]])
+    more = f" and {len(names) - NAMED_COLUMNS:,} more" if len(names) > NAMED_COLUMNS else ""
+    sentence = f"The two samplers differ (*) in {', '.join(names[:NAMED_COLUMNS])}{more}."
+    metric = getattr(posterior_of(comparison.fit).sampler, "metric", None)
+    if (modes := len(getattr(metric, "parts", ()))) > 1:
+        sentence += (
+            f" otstan found {modes} modes. NUTS seldom moves between modes, so it can miss one "
+            "or give it the wrong weight, and still pass its checks."
         )
-        paragraphs = [self._conclusion(), distances, str(self.nuts.diagnose())]
-        text = "\n".join(textwrap.fill(paragraph, REPORT_WIDTH) for paragraph in paragraphs)
-        cost = self.cost.rename(index={"nuts": self.nuts.sampler})
-        parts = [text_table(shown, rows, remedy), text_table(cost, len(cost), "")]
-        return "\n\n".join([*parts, str(self.fit.diagnose()), text])
-
-    def _conclusion(self) -> str:
-        if self.agree:
-            return "The two samplers agree in every mean and sd."
-        names = list(self.table.index[self.table["differs"]])
-        more = f" and {len(names) - NAMED_COLUMNS:,} more" if len(names) > NAMED_COLUMNS else ""
-        sentence = f"The two samplers differ (*) in {', '.join(names[:NAMED_COLUMNS])}{more}."
-        metric = getattr(self.fit._sampler, "metric", None)
-        if (modes := len(getattr(metric, "parts", ()))) > 1:
-            sentence += (
-                f" otstan found {modes} modes. NUTS seldom moves between modes, so it can miss one "
-                "or give it the wrong weight, and still pass its checks."
-            )
-        return sentence
+    return sentence

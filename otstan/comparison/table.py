@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from otstan.comparison.distances import Array, in_units, interval_difference_ratio, standardized_w2
-from otstan.draws import Draws
+from otstan.draws import Draws, record_of
 from otstan.job import one_thread
 from otstan.trust.audit import MEAN_LIMIT, SD_LIMIT
 from otstan.trust.convergence import effective_size
@@ -63,23 +63,25 @@ def differences(ours: Draws, nuts: Draws, names: list[str]) -> pd.DataFrame:
 def w2_noise(nuts: Draws, names: list[str], draws: int) -> Array:
     """The W2 to expect by chance: that between halves of the chains, scaled to the real sizes."""
     values = columns(nuts, names)
-    halves = np.array_split(values.reshape(nuts._sample.chains, -1, len(names)), 2, axis=1)
+    halves = np.array_split(
+        values.reshape(record_of(nuts).sample.chains, -1, len(names)), 2, axis=1
+    )
     distance = standardized_w2(*(half.reshape(-1, len(names)) for half in halves))
     # W2² falls about as 1/n + 1/m, which for the halves is 4 / len(values).
     return np.array(distance * np.sqrt((1 + len(values) / draws) / 4))
 
 
 def columns(draws: Draws, names: list[str]) -> Array:
-    return draws._sample.values[:, _indices(draws, names)]
+    return record_of(draws).sample.values[:, _indices(draws, names)]
 
 
 def _indices(draws: Draws, names: list[str]) -> list[int]:
-    position = {name: index for index, name in enumerate(draws._density.layout.columns)}
+    position = {name: index for index, name in enumerate(record_of(draws).layout.columns)}
     return [position[name] for name in names]
 
 
 def _moments(draws: Draws, names: list[str]) -> Moments:
-    sample, values = draws._sample, columns(draws, names)
+    sample, values = record_of(draws).sample, columns(draws, names)
     values = np.where(np.isfinite(values), values, np.nan)
     mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
     squares = (values - mean) ** 2

@@ -56,12 +56,17 @@ class SummedSampler(DiscreteSampler):
         # Beside a wrong probability, the relative bias of some rare label says nothing.
         return [*self.doubts] or super().about_map(layout)
 
+    @property
+    def refutations(self) -> int:
+        return super().refutations + self.continuous.refutations
+
     def view(self, job: Job) -> Summed:
         assert isinstance(job.density, LabelDensity)
         return Summed(job.density, self.labels, chain=self.chain)
 
     def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
-        return self.completed(job, self.continuous.draw(inner_job(job, self.view(job))))
+        continuous, inner = self.continuous.climb(inner_job(job, self.view(job)))
+        return self.replace(continuous=continuous).completed(job, inner)
 
     def completed(self, job: Job, inner: Sample) -> tuple[DiscreteSampler, Sample]:
         """Add labels to draws of the continuous parameters."""

@@ -109,6 +109,10 @@ class LevelSampler(DiscreteSampler):
     level_error: float = 0.0
     """A bound on the total variation between the map's level probabilities and the true ones."""
 
+    @property
+    def refutations(self) -> int:
+        return super().refutations + sum(stratum.sampler.refutations for stratum in self.strata)
+
     def suffices_for(self, draws: float) -> bool:
         # Independent draws over many levels are far in total variation by chance alone.
         shares = masses_of(self.strata)[0].softmax(0)
@@ -138,15 +142,16 @@ class LevelSampler(DiscreteSampler):
         edges = (shares.cumsum(0) * draws + uniform(1, shares, job.generator)).floor()
         edges[-1] = draws
         counts = edges.clamp(max=draws).diff(prepend=edges.new_zeros(1)).long()
-        parts = []
-        for stratum, count in zip(strata, counts.tolist(), strict=True):
+        parts, after = [], list(strata)
+        for place, (stratum, count) in enumerate(zip(strata, counts.tolist(), strict=True)):
             if count:
-                part = stratum.sampler.draw(stratum.job(job, count))
+                sampler, part = stratum.sampler.climb(stratum.job(job, count))
+                after[place] = stratum.replace(sampler=sampler)
                 if (report := part.diagnosis).verdict == "unreliable":
                     return learnt._failed(job, stratum, (*report.reasons,), (*report.advice,))
                 parts.append((density.table[stratum.index].expand(count, -1), part))
         spread = (shares * errors)[counts > 0].nan_to_num(0).numpy()
-        return learnt, self._pooled(job, parts, spread)
+        return learnt.replace(strata=tuple(after)), self._pooled(job, parts, spread)
 
     def _failed(
         self, job: Job, stratum: Stratum, reasons: tuple[str, ...], advice: tuple[str, ...]

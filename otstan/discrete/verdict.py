@@ -42,8 +42,10 @@ class DiscreteSampler(Record):
     def suffices_for(self, draws: float) -> bool:
         return self.audit is not None and not self.doubts and self.audit.suffices_for(draws)
 
-    def draw(self, job: Job) -> Sample:
-        return self.climb(job)[1]
+    @property
+    def refutations(self) -> int:
+        """As in `Sampler`, with those of any samplers inside."""
+        return bool(self.faults) + bool(self.wild_tails)
 
     def climb(self, job: Job) -> tuple[DiscreteSampler, Sample]:
         options = job.options

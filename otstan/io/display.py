@@ -6,10 +6,11 @@ from collections.abc import Callable
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+from otstan.io.tables import summary
+from otstan.posterior import Drawn
+
 if TYPE_CHECKING:
     import pandas as pd
-
-    from otstan.draws import Draws
 
 # Enough to see what a result is, and few enough that showing a large one is instant.
 PREVIEW_ROWS = 10
@@ -31,28 +32,28 @@ def text_table(table: pd.DataFrame, rows: int, remedy: str) -> str:
     return text + (f"\n{_omitted(len(table) - rows, remedy)}" if len(table) > rows else "")
 
 
-def as_text(draws: Draws) -> str:
-    title, table, rest = _preview(draws)
-    parts = [title, text_table(table, PREVIEW_ROWS, ""), rest, str(draws.diagnose())]
+def as_text(drawn: Drawn, face: str) -> str:
+    title, table, rest = _preview(drawn, face)
+    parts = [title, text_table(table, PREVIEW_ROWS, ""), rest, str(drawn.diagnosis)]
     return "\n".join(filter(None, parts))
 
 
-def as_html(draws: Draws) -> str:
-    title, table, rest = _preview(draws)
+def as_html(drawn: Drawn, face: str) -> str:
+    title, table, rest = _preview(drawn, face)
     cells = table.to_html(formatters=_formatters(table), index_names=False, border=0)
-    report = escape(str(draws.diagnose()))
+    report = escape(str(drawn.diagnosis))
     return f"<div><b>{escape(title)}</b>{cells}<p>{escape(rest)}</p><pre>{report}</pre></div>"
 
 
-def _preview(draws: Draws) -> tuple[str, pd.DataFrame, str]:
-    columns = draws.column_names[1:]
+def _preview(drawn: Drawn, face: str) -> tuple[str, pd.DataFrame, str]:
+    columns = drawn.layout.columns
     title = (
-        f"otstan.{type(draws).__name__}: {len(draws):,} draws of {len(columns):,} "
-        f"column{'s' * (len(columns) != 1)}, from {draws.evaluations:,} evaluations"
+        f"otstan.{face}: {len(drawn):,} draws of {len(columns):,} "
+        f"column{'s' * (len(columns) != 1)}, from {drawn.evaluations:,} evaluations"
     )
     hidden = len(columns) - PREVIEW_ROWS
     rest = _omitted(hidden, ".summary()") if hidden > 0 else ""
-    return title, draws.summary(list(columns[:PREVIEW_ROWS])), rest
+    return title, summary(drawn, list(columns[:PREVIEW_ROWS])), rest
 
 
 def _omitted(count: int, remedy: str) -> str:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from otstan.errors import ArgumentError
 from otstan.job import one_thread
+from otstan.posterior import Posterior
 from otstan.trust.sampler import Sampler
 
 # This many draws give each variance to 5%. A fit with fewer uses its map's instead.
@@ -22,7 +22,14 @@ LEAST_SHRINKAGE = 1e-12
 LARGEST_DENSE = 5000
 
 
-def inverse_metric(sampler: Sampler, points: Tensor, *, dense: bool) -> NDArray[np.float64]:
+def inv_metric(posterior: Posterior, *, dense: bool = False) -> NDArray[np.float64]:
+    """Posterior variances on the unconstrained scale, for cmdstanpy's `inv_metric=`.
+
+    `dense` gives the covariance matrix. With several modes, it is that within a mode.
+    """
+    sampler, points = posterior.sampler, posterior.sample.points
+    if hasattr(posterior.density, "wrapped") or not isinstance(sampler, Sampler):
+        raise ArgumentError("NUTS cannot sample discrete parameters, so there is no metric.")
     dim = points.shape[1]
     if dense and dim > LARGEST_DENSE:
         raise ArgumentError(f"A dense metric is limited to {LARGEST_DENSE:,} parameters.")

@@ -18,7 +18,7 @@ from otstan.io.files import PathLike, check_writable
 from otstan.io.schema import TAGS, SavedFit, SavedModel
 from otstan.job import one_thread
 from otstan.maps.continuous import standard_normal
-from otstan.result import Fit
+from otstan.posterior import Posterior
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.trust.sample import Sample
@@ -61,17 +61,19 @@ class Detached(Density):
         return OtstanError(f"This needs the model, which the loaded fit lacks. {self.reason}")
 
 
-def save(fit: Fit, path: PathLike) -> None:
+def save(posterior: Posterior, path: PathLike) -> None:
     check_writable(path)
     with one_thread(), torch.no_grad():
         # With `lp__` stored, the draws are complete even where the model cannot be built.
-        sample = replace(fit._sample, log_density=torch.from_numpy(fit._log_density()))
-        model, data_json = _describe(fit._density, sample)
-        reference = standard_normal(WITNESSES, fit.map.dim, torch.Generator().manual_seed(0))
+        sample = replace(posterior.sample, log_density=torch.from_numpy(posterior.lp))
+        model, data_json = _describe(posterior.density, sample)
+        reference = standard_normal(WITNESSES, posterior.map.dim, torch.Generator().manual_seed(0))
         reference = reference.to(sample.points.device)
-        witness = reference, fit.map.forward(reference)
+        witness = reference, posterior.map.forward(reference)
     discrete, encoder = model.discrete is not None, Encoder(TAGS)
-    contents = encoder.encode(SavedFit(model, fit._sampler, sample, fit._provenance, witness))
+    contents = encoder.encode(
+        SavedFit(model, posterior.sampler, sample, posterior.provenance, witness)
+    )
     texts = {} if data_json is None else {DATA: data_json}
     archive.write(path, {"discrete": discrete, "fit": contents}, texts, encoder.arrays)
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from otstan.discrete import effects, gibbs, label_fit, label_sampler, mean_field, mixed, strata
 from otstan.io.codec import Upgrade
 from otstan.maps import continuous, mixture, noncentring, proposal
+from otstan.posterior import Provenance
 from otstan.potentials import maximum, quadratic, ridge
 from otstan.records import Record
-from otstan.result import Provenance
 from otstan.stan import Program
 from otstan.targets.layout import Layout
 from otstan.trust import audit, diagnosis, kernel, sampler

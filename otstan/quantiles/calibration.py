@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from otstan.errors import ArgumentError, OtstanError, OtstanWarning, warn
+from otstan.errors import ArgumentError, OtstanError, warn
 from otstan.maps.continuous import TransportMap
+from otstan.posterior import Posterior, draw_more, stream
 from otstan.trust.sample import Sample
-
-if TYPE_CHECKING:
-    from otstan.result import Fit
 
 T = TypeVar("T")
 
@@ -35,66 +30,69 @@ STREAM = 0x0C0FFEE
 _results: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()
 
 
-def cached(fit: Fit, key: Hashable, build: Callable[[], T]) -> T:
+def cached(posterior: Posterior, key: Hashable, build: Callable[[], T]) -> T:
     """`build()`, once for each fit and key. The result must hold no reference to the fit."""
-    known = _results.setdefault(fit, {})
-    if key not in known:
-        known[key] = build()
-    return known[key]
+    known = _results.setdefault(posterior, {})
+    if (key, len(posterior.samplers)) in known:
+        return cast("T", known[key, len(posterior.samplers)])
+    # A refutation outdates every result but one whose own draws brought it.
+    result = known[key, len(posterior.samplers)] = build()
+    return result
 
 
-def derived_seed(fit: Fit, index: int) -> int:
-    return int(np.random.SeedSequence([fit.seed, STREAM, index]).generate_state(1)[0])
+def derived_seed(posterior: Posterior, index: int) -> int:
+    return stream(posterior.provenance.seed, STREAM, index)
 
 
-def continuous_map(fit: Fit) -> TransportMap:
-    if not isinstance(fit.map, TransportMap):
+def continuous_map(posterior: Posterior) -> TransportMap:
+    if not isinstance(posterior.map, TransportMap):
         raise ArgumentError(
             "This needs a map of continuous parameters alone, and the fit has discrete ones. "
             "simultaneous_intervals() and plot() work from its draws."
         )
-    if fit.map.dim == 0:
+    if posterior.map.dim == 0:
         raise ArgumentError("This needs a map, and the program has no parameters.")
-    return fit.map
+    return posterior.map
 
 
-def is_exact(fit: Fit) -> bool:
+def is_exact(posterior: Posterior) -> bool:
     """Whether the check showed that the map's own levels are right."""
-    if not isinstance(fit.map, TransportMap) or fit.diagnose().verdict != "good":
+    if not isinstance(posterior.map, TransportMap) or posterior.diagnosis.verdict != "good":
         return False
-    return fit._sampler.audit.divergence <= EXACT_DIVERGENCE
+    return (
+        not posterior.sampler.refutations and posterior.sampler.audit.divergence <= EXACT_DIVERGENCE
+    )
 
 
-def exact_draws(fit: Fit) -> Sample:
+def exact_draws(posterior: Posterior) -> Sample:
     """Enough trusted draws to set a level; failing that, the fit's own."""
-    return cached(fit, "draws", lambda: _drawn(fit))
+    return cached(posterior, "draws", lambda: _drawn(posterior))
 
 
-def _drawn(fit: Fit) -> Sample:
-    own, exact = fit._sample, is_exact(fit)
+def _drawn(posterior: Posterior) -> Sample:
+    own, exact = posterior.sample, is_exact(posterior)
     width = max(1, own.values.shape[1], own.points.shape[-1])
     count = min(MAP_DRAWS if exact else CORRECTED_DRAWS, MOST_VALUES // width)
     if own.diagnosis.method == "mcmc":
-        cost = fit.evaluations_by_stage.get("correction", 1) / max(len(fit), FEWEST_DRAWS)
+        cost = posterior.provenance.cost.get("correction", 1) / max(len(posterior), FEWEST_DRAWS)
         count = min(count, int(MOST_MCMC_EVALUATIONS / cost))
     count = max(count, FEWEST_DRAWS)
     if own.diagnosis.verdict == "unreliable" or own.diagnosis.ess >= count:
         return own
+    seed = stream(derived_seed(posterior, 0), 0)
     # A loaded fit may lack its model.
-    with warnings.catch_warnings(), suppress(OtstanError):
-        # `check_precision` warns instead, at every use.
-        warnings.simplefilter("ignore", OtstanWarning)
-        return fit.sample(count, seed=derived_seed(fit, 0), correct=not exact)._sample
+    with suppress(OtstanError):
+        return draw_more(posterior, count, count, seed, correct=not exact, progress=True).sample
     return own
 
 
-def check_precision(fit: Fit, level: float = 0.5) -> None:
+def check_precision(posterior: Posterior, level: float = 0.5) -> None:
     """Warn unless the draws fix `level` to within COVERAGE_ERROR, at two standard errors."""
-    if is_exact(fit):
+    if is_exact(posterior):
         return
-    diagnosis = exact_draws(fit).diagnosis
+    diagnosis = exact_draws(posterior).diagnosis
     if diagnosis.verdict == "unreliable":
-        whose = "fit is" if fit.diagnose() is diagnosis else "draws that calibrate it are"
+        whose = "fit is" if posterior.diagnosis is diagnosis else "draws that calibrate it are"
         warn(" ".join([f"Do not rely on this result: the {whose} unreliable.", *diagnosis.reasons]))
     else:
         error = 2 * math.sqrt(level * (1 - level) / max(diagnosis.ess, 1))

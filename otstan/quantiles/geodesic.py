@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,19 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otstan import api
-from otstan.draws import Draws
 from otstan.errors import ArgumentError, OtstanWarning, warn
-from otstan.options import whole_number
+from otstan.ladder import solve
+from otstan.options import Options, checked_device, whole_number
+from otstan.posterior import Drawn, Posterior, solved
 from otstan.potentials.quadratic import QuadraticForm
 from otstan.quantiles import calibration
 from otstan.quantiles.coupling import bures_frame, couple
 from otstan.quantiles.names import unconstrained
 from otstan.quantiles.queries import computing
-from otstan.result import Fit
-from otstan.stan import StanDensity
+from otstan.stan import StanDensity, open_model
 from otstan.targets.density import Density
-from otstan.targets.torch_target import Target
+from otstan.targets.torch_target import Target, TorchDensity
 from otstan.training.geometry import root_of
 from otstan.trust.diagnosis import Diagnosis
 from otstan.trust.sample import Sample
@@ -40,52 +39,47 @@ SAME_SCALE = 1e-6
 
 
 @dataclass(frozen=True)
-class Transport:
-    """The optimal transport from a prior to a posterior, on Stan's unconstrained scale."""
+class Geodesic:
+    """Straight paths from the prior's draws to the posterior's, row by row."""
 
-    w2: float
-    """The 2-Wasserstein distance, in the Euclidean cost."""
-    w2_error: float
-    """Its Monte Carlo standard error, plus the error that checks of the map can see."""
-    _density: Density = field(repr=False)
-    _ends: tuple[Tensor, Tensor] = field(repr=False)
-    _diagnosis: Diagnosis = field(repr=False)
-    _seed: int = field(repr=False)
+    density: Density
+    ends: tuple[Tensor, Tensor]
+    diagnosis: Diagnosis
+    seed: int
 
-    def geodesic(self, t: float, *, draws: int = 4000) -> Draws:
-        """Draws a share `t` of the way from the prior (0) to the posterior (1).
-
-        Each row follows one straight path as `t` changes.
-        """
+    def at(self, t: float, draws: int) -> Drawn:
         if not isinstance(t, Real) or not 0 <= t <= 1:
             raise ArgumentError(f"t must be a number from 0 to 1, but is {t!r}.")
-        start, end = self._ends
+        start, end = self.ends
         draws = min(whole_number("draws", draws, 1, max(4000, len(end))), len(end))
         points = start[:draws].lerp(end[:draws], float(t))
-        values = self._density.outputs(points, self._seed)
-        ess = min(self._diagnosis.ess, draws)
-        diagnosis = replace(self._diagnosis, ess=ess)
+        values = self.density.outputs(points, self.seed)
+        ess = min(self.diagnosis.ess, draws)
+        diagnosis = replace(self.diagnosis, ess=ess)
         sample = Sample(points, values, None, np.full(values.shape[1], ess), diagnosis)
-        return Draws(self._density, sample, 0)
+        return Drawn(self.density, sample, 0)
 
 
-def transport_from(fit: Fit, prior: Any, data: Any, include_paths: Any) -> Transport:
-    if calibration.continuous_map(fit).dim > LARGEST_DIMENSION:
+def transport_from(
+    posterior: Posterior, prior: Any, data: Any, include_paths: Any
+) -> tuple[float, float, Geodesic]:
+    """W2, its error, and the paths. `prior` is a posterior, or a model to fit."""
+    if calibration.continuous_map(posterior).dim > LARGEST_DIMENSION:
         raise ArgumentError(f"transport_from is limited to {LARGEST_DIMENSION:,} parameters.")
-    before = _fitted(fit, prior, data, include_paths)
-    seed = calibration.derived_seed(fit, 5)
+    before = _fitted(posterior, prior, data, include_paths)
+    seed = calibration.derived_seed(posterior, 5)
     generator = torch.Generator().manual_seed(seed)
-    first, second = calibration.exact_draws(before), calibration.exact_draws(fit)
+    first, second = calibration.exact_draws(before), calibration.exact_draws(posterior)
     _check_proper(first.diagnosis)
-    calibration.check_precision(fit)
+    calibration.check_precision(posterior)
     count = min(len(first.values), len(second.values))
     with computing():
-        source = _on_scale_of(fit._density, before._density, first.values)
+        source = _on_scale_of(posterior.density, before.density, first.values)
         same = source.shape == first.points.shape and source.allclose(
             first.points.cpu(), SAME_SCALE
         )
-        if same and _is_gaussian(before) and _is_gaussian(fit):
-            ends, w2, error = _between_gaussians(before, fit, count, generator)
+        if same and _is_gaussian(before) and _is_gaussian(posterior):
+            ends, w2, error = _between_gaussians(before, posterior, count, generator)
         else:
             source, target = (
                 draws[torch.randperm(len(draws), generator=generator)[:count]]
@@ -94,25 +88,33 @@ def transport_from(fit: Fit, prior: Any, data: Any, include_paths: Any) -> Trans
             ends, w2, error = _between_samples(source, target, generator)
     note = "These draws lie on the geodesic to the posterior, whose draws the verdict is about."
     diagnosis = replace(second.diagnosis, notes=[note])
-    return Transport(w2, error, fit._density, ends, diagnosis, seed % 2**31)
+    return w2, error, Geodesic(posterior.density, ends, diagnosis, seed % 2**31)
 
 
-def _fitted(fit: Fit, prior: Any, data: Any, include_paths: Any) -> Fit:
-    if not isinstance(prior, Fit):
-        own = fit._density
+def _fitted(posterior: Posterior, prior: Any, data: Any, include_paths: Any) -> Posterior:
+    if not isinstance(prior, Posterior):
+        own = posterior.density
         if data is None and isinstance(own, StanDensity) and not isinstance(prior, Target):
             data = own.data or None
+        if isinstance(prior, Target) and data is not None:
+            raise ArgumentError("A Target takes no data: its function holds them.")
+        seed = calibration.derived_seed(posterior, 4)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", OtstanWarning)
-            seed = calibration.derived_seed(fit, 4)
-            prior = api.fit(prior, data, seed=seed, include_paths=include_paths)
-    ours, theirs = fit._density.layout, prior._density.layout
+            density = (
+                TorchDensity(prior)
+                if isinstance(prior, Target)
+                else open_model(prior, data, include_paths=include_paths, seed=seed % 2**31)
+            )
+            options = Options(seed=seed, device=checked_device("auto"))
+            prior = solved(density, options, solve, progress=True)
+    ours, theirs = posterior.layout, prior.layout
     for name in ours.parameters:
         found = theirs.variables.get(name)
         if found is None or found.dimensions != ours.variables[name].dimensions:
             shape = tuple(ours.variables[name].dimensions)
             raise ArgumentError(f"The prior has no parameter '{name}' of shape {shape}.")
-    _check_proper(prior.diagnose())
+    _check_proper(prior.diagnosis)
     return prior
 
 
@@ -135,14 +137,14 @@ def _on_scale_of(posterior: Density, prior: Density, values: Any) -> Tensor:
         ) from None
 
 
-def _is_gaussian(fit: Fit) -> bool:
-    return calibration.is_exact(fit) and isinstance(fit.map.potential, QuadraticForm)
+def _is_gaussian(posterior: Posterior) -> bool:
+    return calibration.is_exact(posterior) and isinstance(posterior.map.potential, QuadraticForm)
 
 
 def _between_gaussians(
-    prior: Fit, posterior: Fit, count: int, generator: torch.Generator
+    prior: Posterior, posterior: Posterior, count: int, generator: torch.Generator
 ) -> tuple[tuple[Tensor, Tensor], float, float]:
-    maps = [fit.map.to("cpu") for fit in (prior, posterior)]
+    maps = [end.map.to("cpu") for end in (prior, posterior)]
     start, end = (m.forward(torch.zeros_like(m.center)[None]) for m in maps)
     p, q, _ = bures_frame(*map(root_of, maps))
     z = maps[0].reference(count, generator)

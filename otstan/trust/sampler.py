@@ -72,12 +72,26 @@ class Sampler(Record):
     wild_tails: str = ""
     """Why even MCMC draws that pass their checks cannot be trusted, if so."""
 
+    @property
+    def barred(self) -> bool:
+        """Whether the map and its weights have both been ruled out."""
+        return self.refuted or self.kernel is not None or self.scattered is not None
+
+    @property
+    def refutations(self) -> int:
+        """How many ways of drawing have failed. No later, luckier run lowers it."""
+        return self.barred + bool(self.faults) + bool(self.wild_tails)
+
     def draw(self, job: Job) -> Sample:
-        """More draws, with the promise of the first."""
+        return self.climb(job)[1]
+
+    def climb(self, job: Job) -> tuple[Sampler, Sample]:
+        """More draws, with the promise of the first, and this sampler with any new refutation."""
         attempt = Attempt(job, self)
-        if job.options.correct and not self.faults:
-            return attempt.cheaply() or attempt.by_mcmc()
-        return attempt.uncorrected()
+        if not job.options.correct or self.faults:
+            return self, attempt.uncorrected()
+        sample = attempt.cheaply() or attempt.by_mcmc()
+        return attempt.sampler if attempt.sampler.refutations > self.refutations else self, sample
 
 
 @dataclass
@@ -139,8 +153,7 @@ class Attempt:
         """The first two rungs; None if neither can be trusted."""
         job, sampler = self.job, self.sampler
         draws, bias = job.precision, sampler.audit
-        barred = sampler.refuted or sampler.kernel is not None or sampler.scattered is not None
-        if self.setbacks or barred:
+        if self.setbacks or sampler.barred:
             return None
         if bias is not None and (
             bias.suffices_for(draws) if job.options.correct else bias.passes()

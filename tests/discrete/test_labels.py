@@ -16,6 +16,7 @@ from otstan.discrete.summed import Summed
 from otstan.errors import ArgumentError, ProgramError
 from otstan.job import running
 from otstan.options import Options
+from otstan.result import posterior_of
 from otstan.stan import open_model
 
 own_draws = pytest.mark.filterwarnings("ignore:The draws are unreliable")
@@ -179,7 +180,7 @@ def test_a_ring_is_swept_in_blocks(fit):
     assert result.diagnose().verdict == "corrected"
     assert error(result, exact) < 0.03
     # Two blocks take five calls a sweep, where flipping each label would take nine.
-    assert result.sample(seed=1).evaluations < 9 * 4000 * result._sampler.chains.stride
+    assert result.sample(seed=1).evaluations < 9 * 4000 * posterior_of(result).sampler.chains.stride
 
 
 def test_sticky_chains_are_unreliable(fit):

@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 import otstan
+from otstan.result import posterior_of
 from tests.fake_cuda import FakeCuda
 
 LEVELS = "data { int k; } parameters { real x; } model { x ~ normal(k, k); }"
@@ -29,5 +30,5 @@ def test_a_fit_stays_on_its_device(fit, monkeypatch, case):
     code, discrete, labels = CASES[case]
     with FakeCuda():
         result = fit(code, discrete=discrete, labels=labels, device="cuda", family="affine")
-        assert result.map.log_prob(result._sample.points[:5]).is_cuda
+        assert result.map.log_prob(posterior_of(result).sample.points[:5]).is_cuda
         assert result.diagnose().verdict != "unreliable"

@@ -12,6 +12,7 @@ import torch
 
 import otstan
 from otstan.io.archive import VERSION
+from otstan.result import posterior_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DRAWS = 64
@@ -90,7 +91,9 @@ def main():
             diagnosis = fit.diagnose()
             assert diagnosis.verdict != "unreliable", name
             assert name != "mcmc" or diagnosis.method == "mcmc", "This program needs no MCMC."
-            assert name != "hierarchy" or fit._sampler.kernel.changes, "Nothing was non-centred."
+            assert name != "hierarchy" or posterior_of(fit).sampler.kernel.changes, (
+                "Nothing was non-centred."
+            )
             fit.save(folder / f"{name}.otstan")
             expected[name] = {"mean": mean, "sd": sd, "observed": observed(fit)}
             print(name, diagnosis.verdict, diagnosis.method)

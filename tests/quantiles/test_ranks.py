@@ -12,6 +12,7 @@ import otstan
 from otstan.errors import ArgumentError
 from otstan.quantiles import calibration
 from otstan.quantiles.levels import Levels, chi_log_tail
+from otstan.result import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("error::otstan.OtstanWarning")
 
@@ -216,8 +217,8 @@ def test_an_unreliable_fit_warns_at_every_use():
 def test_results_do_not_keep_a_fit_alive():
     fit = otstan.fit(otstan.Target(lambda x: -x.square().sum(1), dim=1), seed=1, progress=False)
     fit.rank({"x": [0.1]})
-    assert fit in calibration._results
-    watcher = weakref.ref(fit)
+    assert posterior_of(fit) in calibration._results
+    watcher = weakref.ref(posterior_of(fit))
     del fit
     gc.collect()
     assert watcher() is None

@@ -14,6 +14,7 @@ from otstan.maps.matching import matched
 from otstan.maps.mixture import Mixture
 from otstan.maps.noncentring import Noncentring
 from otstan.potentials.quadratic import LowRank
+from otstan.result import posterior_of
 from otstan.targets.torch_target import TorchDensity
 from otstan.trust.hierarchy import fit_noncentring
 from otstan.trust.hmc import State, transition
@@ -74,7 +75,9 @@ def test_a_jump_in_the_density_ends_refinement(monkeypatch):
         return -x[:, 0].square() / 2 - 6.0 * (x[:, 0] > 1)
 
     fit = otstan.fit(otstan.Target(log_density, dim=1), seed=1, family="affine", progress=False)
-    assert fit.diagnose().verdict == "corrected" and fit._sampler.kernel.refinements == 0
+    assert (
+        fit.diagnose().verdict == "corrected" and posterior_of(fit).sampler.kernel.refinements == 0
+    )
     assert fit.draws().shape == (125, 32, 2) and fit.sample(1000, seed=1).chains == 1
     row = fit.summary().loc["x[1]"]
     dropped = 1 - math.exp(-6)
@@ -147,14 +150,14 @@ def test_a_centred_hierarchy_is_corrected_and_saved(tmp_path):
         }"""
     )
     fit = otstan.fit(program, seed=1, family="affine", progress=False)
-    assert fit.diagnose().method == "mcmc" and fit._sampler.kernel.changes
+    assert fit.diagnose().method == "mcmc" and posterior_of(fit).sampler.kernel.changes
     assert abs(fit.log_evidence.value) < 4 * fit.log_evidence.error < 0.1
     fit.save(tmp_path / "run.otstan")
     for draws in (fit, otstan.load(tmp_path / "run.otstan").sample(seed=2, progress=False)):
         assert draws.diagnose().verdict == "corrected"
         table = draws.draws_pd()
         points = torch.tensor(table.iloc[:, 1:].to_numpy())
-        np.testing.assert_allclose(table["lp__"], fit._density(points), rtol=1e-9)
+        np.testing.assert_allclose(table["lp__"], posterior_of(fit).density(points), rtol=1e-9)
         for name, sd in (("log_scale", 0.5), ("mu", 1), ("member[1]", (1 + math.exp(0.5)) ** 0.5)):
             row = draws.summary().loc[name]
             assert abs(row["mean"]) < 4 * row["mcse"]

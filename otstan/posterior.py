@@ -1,0 +1,145 @@
+"""The outcome of a fit, which every export, query and plot is a function of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from otstan.errors import warn
+from otstan.job import Job, running
+from otstan.ladder import Solution
+from otstan.options import Options, checked_seed
+from otstan.targets.density import Density
+from otstan.targets.layout import Layout
+from otstan.trust.diagnosis import Diagnosis
+from otstan.trust.evidence import Evidence
+from otstan.trust.sample import Sample
+
+# The dropped constant is measured at this many draws, to see that it is constant.
+CONSTANT_POINTS = 8
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a fit was made."""
+
+    seed: int
+    geometry: str
+    cost: dict[str, int]
+    """Evaluations by stage."""
+    history: list[tuple[int, str, float]]
+    """Evaluations so far, the family, and the divergence on fresh points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """Draws of a density."""
+
+    density: Density
+    sample: Sample
+    evaluations: int
+
+    def __len__(self) -> int:
+        return len(self.sample.values)
+
+    @property
+    def layout(self) -> Layout:
+        return self.density.layout
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        return self.sample.diagnosis
+
+    @cached_property
+    def lp(self) -> NDArray[np.float64]:
+        """`lp__`. The map's own draws need no density, so it is evaluated when first asked for."""
+        known = self.sample.log_density
+        return (self.density(self.sample.points) if known is None else known).cpu().numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(Drawn):
+    """A fit's first draws, and all that it takes to make more."""
+
+    provenance: Provenance
+    samplers: list[Any] = field(repr=False)
+    """The fit's sampler, and then one for each time that later draws refuted the last."""
+
+    @classmethod
+    def of(
+        cls, density: Density, sampler: Any, sample: Sample, provenance: Provenance
+    ) -> Posterior:
+        return cls(density, sample, sum(provenance.cost.values()), provenance, [sampler])
+
+    @property
+    def sampler(self) -> Any:
+        return self.samplers[-1]
+
+    @property
+    def map(self) -> Any:
+        return self.sampler.map
+
+    @cached_property
+    def log_constant(self) -> float | None:
+        return self.density.log_constant(self.sample.points[:CONSTANT_POINTS])
+
+
+def solved(
+    density: Density, options: Options, solver: Callable[[Job], Solution], *, progress: bool
+) -> Posterior:
+    with running(density, options, progress=progress) as job, job.stage("check"):
+        solution = solver(job)
+    cost = {stage: count for stage, count in job.cost.items() if count}
+    provenance = Provenance(options.seed, options.geometry, cost, job.history)
+    return Posterior.of(density, solution.sampler, solution.sample, provenance)
+
+
+def draw_more(
+    posterior: Posterior, draws: int, total: int, seed: int, *, correct: bool, progress: bool
+) -> Drawn:
+    """`draws` of `total` draws. Only a refutation is remembered, so without one a seed repeats."""
+    density, device = posterior.density, posterior.sample.points.device
+    options = Options(draws=draws, total=total, seed=seed, correct=correct, device=device)
+    before = density.evaluations
+    with running(density, options, progress=progress) as job:
+        learnt, sample = posterior.sampler.climb(job)
+    if learnt.refutations > posterior.sampler.refutations:
+        posterior.samplers.append(learnt)
+    return Drawn(density, sample, density.evaluations - before)
+
+
+def stream(seed: int | None, *keys: int) -> int:
+    """A seed for later draws. It differs from `seed` itself, so they never repeat the fit's."""
+    return int(np.random.SeedSequence([checked_seed(seed), *keys]).generate_state(1)[0])
+
+
+def log_evidence(posterior: Posterior) -> Evidence:
+    (value, error), constant = posterior.sampler.log_mass, posterior.log_constant
+    error = float("inf") if posterior.sampler.faults else error
+    if constant is None:
+        warn(
+            "This evidence lacks the constants that `~` drops, and cannot be compared across "
+            "models. Write the program's densities as `target += …_lpdf(…)` to keep them."
+        )
+    elif posterior.diagnosis.verdict == "unreliable" or posterior.sampler.faults:
+        warn("The fit is unreliable, and so is its evidence.")
+    return Evidence(value + (constant or 0.0), error, constant is not None)
+
+
+def warn_about(drawn: Drawn) -> None:
+    diagnosis, layout = drawn.diagnosis, drawn.layout
+    if diagnosis.verdict == "unreliable":
+        warn(" ".join(["The draws are unreliable.", *diagnosis.reasons, *diagnosis.advice]))
+    generated = drawn.sample.values[:, layout.generated_start :]
+    failed = int(np.isnan(generated).all(1).sum()) if generated.size else 0
+    if failed:
+        cause = getattr(drawn.density, "generated_failure", "")
+        warn(
+            f"The generated quantities failed in {failed:,} of {len(drawn):,} draws, which are "
+            f"kept with NaN in those columns. {cause}".strip()
+        )
