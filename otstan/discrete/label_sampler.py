@@ -56,12 +56,17 @@ class SummedSampler(DiscreteSampler):
         # Beside a wrong probability, the relative bias of some rare label says nothing.
         return [*self.doubts] or super().about_map(layout)
 
+    @property
+    def refutations(self) -> int:
+        return super().refutations + self.continuous.refutations
+
     def view(self, job: Job) -> Summed:
         assert isinstance(job.density, LabelDensity)
         return Summed(job.density, self.labels, chain=self.chain)
 
     def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
-        return self.completed(job, self.continuous.draw(inner_job(job, self.view(job))))
+        continuous, inner = self.continuous.climb(inner_job(job, self.view(job)))
+        return self.replace(continuous=continuous).completed(job, inner)
 
     def completed(self, job: Job, inner: Sample) -> tuple[DiscreteSampler, Sample]:
         """Add labels to draws of the continuous parameters."""
@@ -112,7 +117,7 @@ class GibbsSampler(DiscreteSampler):
         count = len(run.points)
         points = run.points.flatten(0, 1)
         values = density.outputs(points, job.seed())
-        keep, effective = thinned(values, count, draws)
+        keep, effective, laid_out = thinned(values, count, draws)
 
         learnt, faults = self.replace(chains=run.chains), run.faults
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
@@ -132,6 +137,5 @@ class GibbsSampler(DiscreteSampler):
                 f"agree. One sweep in {run.chains.stride} was kept."
             )
             diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason])
-        laid_out = count if draws == len(points) else 1
         sample = Sample(points[keep], values[keep.numpy()], None, effective, diagnosis, laid_out)
         return learnt, sample
