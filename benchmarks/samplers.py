@@ -13,6 +13,7 @@ import stanli
 import torch
 
 from otstan.stan import Program, cmdstan_model, compiled, open_model
+from otstan.stan.draws import files_of
 from otstan.stan.request import EVALUATIONS_PER_TRANSITION
 
 CHAINS, WARM_UP, DRAWS = 4, 1000, 1000
@@ -72,7 +73,7 @@ def cmdstan_nuts(problem: Problem, seed: int, threads: int, draws: int = DRAWS) 
         seconds = perf_counter() - began
     names = list(fit.column_names)
     total, sampling = _gradients(values[:, :, names.index("n_leapfrog__")])
-    reports = (Path(path).read_text() for path in fit.csv_files)
+    reports = (Path(path).read_text() for path in files_of(fit, "csv"))
     # Without its leading space, the pattern takes quadratic time on a wide row of draws.
     clock = sum(float(re.search(r" (\S+) seconds \(Sampling\)", text)[1]) for text in reports)
     return Run(names, values[:, WARM_UP:], seconds, total, clock / parallel, sampling)

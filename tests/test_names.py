@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import otstan
 
+read_files = getattr(cmdstanpy, "from_output_files", cmdstanpy.from_csv)  # new in cmdstanpy 2
 DRAWS = 16
 # The prior pins each element to its target this tightly, and targets differ by more than 1%.
 WIDTH, SLACK = 1e-4, 2e-3
@@ -92,7 +93,7 @@ def test_every_element_is_under_its_own_name(tmp_path_factory, declared):
     )
     fit.to_csv(folder / "draws.csv")
     frame, csv = fit.draws_pd(), pd.read_csv(folder / "draws.csv", comment="#")
-    theirs = cmdstanpy.from_output_files(folder / "draws.csv")
+    theirs = read_files(folder / "draws.csv")
     posterior = fit.to_arviz()["posterior"] if inits else {}
     assert frame.shape == csv.shape == (DRAWS, 1 + 3 * sum(target.size for target in targets))
     for k, target in enumerate(targets):

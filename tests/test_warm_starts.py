@@ -62,7 +62,7 @@ def test_without_cmdstan_the_embedded_engine_is_run_and_named(no_cmdstan, model,
 
 @pytest.mark.parametrize("source", ["fit", "paths"])
 def test_a_finished_run_starts_a_fit(nuts, model, source):
-    start = nuts if source == "fit" else nuts.csv_files
+    start = nuts if source == "fit" else getattr(nuts, "runset", nuts).csv_files
     assert_right(otstan.fit(model, DATA, seed=1, warm_start=start, progress=False))
 
 

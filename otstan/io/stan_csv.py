@@ -66,7 +66,8 @@ def _preamble(model: str, chain: int, draws: int, diagnosis: Diagnosis) -> str:
             f"model = {model}_model",
             "method = sample",
             f"    num_samples = {draws}",
-            "    num_warmup = 0",
+            # cmdstanpy 1 refuses a run with no warm-up.
+            "    num_warmup = 1",
             "    save_warmup = false",
             "    thin = 1",
             f"    algorithm = {ALGORITHM}",

@@ -19,7 +19,7 @@ from otstan.errors import OtstanWarning, ProgramError
 from otstan.stan import embedded, rewrite
 from otstan.stan.cache import cached_build
 from otstan.stan.compiled import LOG_TAIL, toolchain
-from otstan.stan.draws import read_csv, to_points
+from otstan.stan.draws import files_of, read_csv, to_points
 from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import Program
 from otstan.stan.request import ELBO_DRAWS, EVALUATIONS_PER_TRANSITION, PATHS, Request
@@ -154,7 +154,7 @@ def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
             **shared,
         )
         seconds = perf_counter() - began
-        table = np.stack([read_csv(path, wanted)[0] for path in fit.csv_files])
+        table = np.stack([read_csv(path, wanted)[0] for path in files_of(fit, "csv")])
     kept = table[:, request.iter_warmup :: request.thin, 2:]
     points = to_points(instance, kept.reshape(-1, kept.shape[-1]), request.seed)
     if not np.isfinite(points).all():
@@ -182,8 +182,9 @@ def pathfinder(instance: Instance, recipe: Recipe, seed: int, draws: int) -> Cha
             **shared,
         )
         seconds = perf_counter() - began
-        rows = read_csv(fit.csv_file, list(layout.headers[: layout.parameter_count]))[0]
-        console = Path(fit.stdout_file).read_text(errors="replace")
+        wanted = list(layout.headers[: layout.parameter_count])
+        rows = read_csv(files_of(fit, "csv")[0], wanted)[0]
+        console = Path(files_of(fit, "stdout")[0]).read_text(errors="replace")
     # Each path reports its search. Its draws then need densities, except those of its ELBO.
     searches = [int(count) for count in re.findall(r"Best Iter.* evaluations: \((\d+)\)", console)]
     evaluations = sum(searches) + len(searches) * (per_path - ELBO_DRAWS)

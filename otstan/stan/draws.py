@@ -64,10 +64,16 @@ def _preamble(lines: list[str], count: int) -> int:
     return 0
 
 
+def files_of(fit: Any, kind: str) -> Any:
+    """A fit's "csv" or "stdout" files, one for each chain; None if it is not a cmdstanpy fit."""
+    # Before cmdstanpy 2 they belong to a run set, which only some kinds of fit make public.
+    run = getattr(fit, "runset", None) or getattr(fit, "_runset", fit)
+    single = getattr(run, f"{kind}_file", None)
+    return [single] if single else getattr(run, f"{kind}_files", None)
+
+
 def read_points(instance: Instance, source: Any) -> Array:
-    paths = getattr(source, "csv_files", None) or getattr(source, "csv_file", None) or source
-    if hasattr(source, "runset"):
-        paths = source.runset.csv_files
+    paths = files_of(source, "csv") or source
     if isinstance(paths, str | os.PathLike):
         paths = sorted(Path(paths).glob("*.csv")) or [paths]
     if not (

@@ -35,7 +35,8 @@ def program_of(model: Any, include_paths: PathLike | Iterable[PathLike] | None) 
     """The program of a `cmdstanpy.CmdStanModel`, found along that model's include paths too."""
     if model.stan_file is None:
         raise ProgramError("This CmdStanModel has no Stan file. Build it with stan_file=.")
-    own = getattr(model, "_stanc_options", {}).get("include-paths", [])
+    options = getattr(model, "_compiler_options", model)  # They moved in cmdstanpy 2.
+    own = getattr(options, "_stanc_options", {}).get("include-paths", [])
     own = own.split(",") if isinstance(own, str) else own
     given = [include_paths] if isinstance(include_paths, str | os.PathLike) else include_paths
     return Program.read(model.stan_file, [*(given or ()), *(f for f in own if Path(f).is_dir())])

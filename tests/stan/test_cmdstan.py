@@ -85,6 +85,20 @@ def test_a_cmdstan_model_as_the_model(density, stan_models, tmp_path, normal_poi
     assert torch.equal(opened(points), density(points))
 
 
+def test_a_cmdstan_models_include_paths_are_used(density, tmp_path):
+    import cmdstanpy
+
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts" / "prior.stan").write_text("target += -x ^ 2;")
+    source = tmp_path / "model.stan"
+    source.write_text("parameters { real x; } model {\n#include prior.stan\n}")
+    # Any executable saves a compilation, since otstan reads only the program.
+    built = cmdstan_model(density.program).exe_file
+    options = {"include-paths": [str(tmp_path / "parts")]}
+    model = cmdstanpy.CmdStanModel(stan_file=source, exe_file=built, stanc_options=options)
+    assert open_model(model)(torch.tensor([[3.0]], dtype=torch.float64)).item() == -9
+
+
 def test_an_interrupt_ends_the_chains(density):
     cmdstan_model(density.program)
     before = set(threading.enumerate())
