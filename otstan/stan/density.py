@@ -24,7 +24,7 @@ from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import PathLike, Program
 from otstan.stan.threads import available_cores
-from otstan.targets.density import Chains, Density
+from otstan.targets.density import IN_HASTE, Chains, Density
 
 # Two sums of the same terms differ by rounding: about 1e-16 of their size for each term.
 CONSTANT_RELATIVE_TOLERANCE = 1e-10
@@ -107,11 +107,8 @@ class StanDensity(Density):
         self, points: Tensor, gradient: bool, meanwhile: Callable[[], None] | None
     ) -> tuple[Tensor, Tensor | None]:
         self._check_shape(points)
-        return self._instance.batch.evaluate(points, gradient, self._propto, meanwhile)
-
-    def _hastily(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        self._check_shape(points)
-        return self._instance.hasty.evaluate(points, gradient, self._propto)
+        batch = self._instance.hasty if IN_HASTE.get() else self._instance.batch
+        return batch.evaluate(points, gradient, self._propto, meanwhile)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""

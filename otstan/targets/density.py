@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,9 @@ from torch import Tensor
 
 from otstan.errors import BudgetExhausted
 from otstan.targets.layout import Layout
+
+IN_HASTE = ContextVar("in_haste", default=False)
+"""Whether a hasty evaluation is under way, however many densities lie between it and the model."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,8 @@ class Density(ABC):
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """Log densities, and gradients if asked for, on the device of `points`.
 
-        Failed points may hold NaN or an infinity, in either result.
+        Failed points may hold NaN or an infinity, in either result. While `IN_HASTE` is set, a
+        point that would take very long may fail too.
         """
 
     def _overlapped(
@@ -62,10 +67,6 @@ class Density(ABC):
         """`_evaluate`, with a call of `meanwhile`. A model that runs on the host overrides it."""
         if meanwhile:
             meanwhile()
-        return self._evaluate(points, gradient)
-
-    def _hastily(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        """`_evaluate`, except that it may fail at points that would take very long."""
         return self._evaluate(points, gradient)
 
     @abstractmethod
@@ -160,10 +161,11 @@ class Density(ABC):
         if len(points) > self.allowance:
             raise BudgetExhausted
         self.evaluations += len(points)
-        if hasty:
-            values, gradients = self._hastily(points.detach(), gradient)
-        else:
+        outer = IN_HASTE.set(hasty or IN_HASTE.get())
+        try:
             values, gradients = self._overlapped(points.detach(), gradient, meanwhile)
+        finally:
+            IN_HASTE.reset(outer)
         if self.observer:
             self.observer()
         if gradients is None:
