@@ -134,6 +134,8 @@ class Draws(Exports):
         failed = int(np.isnan(generated).all(1).sum()) if generated.size else 0
         if failed:
             cause = getattr(self._density, "generated_failure", "")
+            if not cause and diagnosis.verdict == "unreliable":
+                cause = "They are run only at draws that are shown to be near the posterior's mass."
             warn(
                 f"The generated quantities failed in {failed:,} of {len(self):,} draws, which are "
                 f"kept with NaN in those columns. {cause}".strip()

@@ -14,9 +14,10 @@ from otstan.draws import Draws
 from otstan.errors import ArgumentError, ProgramError
 from otstan.job import one_thread
 from otstan.targets.density import Chains, Density
+from otstan.trust import mcmc
 from otstan.trust.convergence import effective_size, rank_diagnostics
 from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sample import Sample
+from otstan.trust.sample import Sample, doubtful_outputs
 
 CHAINS = 4
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
@@ -36,9 +37,12 @@ class NutsDraws(Draws):
         count, length, _ = run.points.shape
         points = torch.from_numpy(run.points)
         with one_thread():
-            values = density.outputs(points.flatten(0, 1), seed)
-            effective = effective_size(torch.from_numpy(values).view(count, length, -1)).numpy()
             ess, rhat = rank_diagnostics(points)
+            flat, agreed = points.flatten(0, 1), rhat.max() <= mcmc.LARGEST_RHAT
+            values = (
+                density.outputs(flat, seed) if agreed else doubtful_outputs(density, flat, seed)
+            )
+            effective = effective_size(torch.from_numpy(values).view(count, length, -1)).numpy()
         self.sampler, self.seconds, self.divergences = run.sampler, run.seconds, run.divergences
         self.rhat = float(rhat.max())
         self.problems = _problems(self.rhat, float(ess.min()), run.divergences)
@@ -52,7 +56,7 @@ class NutsDraws(Draws):
             float(effective[: density.layout.generated_start].min()),
             [failed if self.problems else passed],
         )
-        sample = Sample(points.flatten(0, 1), values, None, effective, diagnosis, count)
+        sample = Sample(flat, values, None, effective, diagnosis, count)
         super().__init__(density, sample, run.evaluations)
 
 

@@ -17,7 +17,7 @@ from otstan.job import Job
 from otstan.targets.layout import Layout
 from otstan.trust import mcmc, sentences
 from otstan.trust.diagnosis import Method
-from otstan.trust.sample import Sample, diagnosed, thinned
+from otstan.trust.sample import Sample, diagnosed, doubtful_outputs, thinned
 from otstan.trust.sampler import Sampler
 
 ORDER_COMPONENTS = (
@@ -111,7 +111,10 @@ class GibbsSampler(DiscreteSampler):
         run = gibbs.run_chains(density, chains, draws, generator)
         count = len(run.points)
         points = run.points.flatten(0, 1)
-        values = density.outputs(points, job.seed())
+        seed = job.seed()
+        values = (
+            doubtful_outputs(density, points, seed) if run.faults else density.outputs(points, seed)
+        )
         keep, effective = thinned(values, count, draws)
 
         learnt, faults = self.replace(chains=run.chains), run.faults

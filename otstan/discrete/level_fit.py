@@ -227,7 +227,8 @@ def _train(
     job: Job, density: LevelDensity, survey: Survey, frame: TransportMap, weight: float
 ) -> Stratum:
     family = job.options.family
-    inner = Conditional(density, survey.index).job(job, geometry="euclidean")
+    view = Conditional(density, survey.index, massive=weight >= NOTABLE_SHARE)
+    inner = view.job(job, geometry="euclidean")
     if len(survey.gates.parts) > 1:
         if weight < NOTABLE_SHARE:
             inner.options = replace(inner.options, family="affine")

@@ -170,8 +170,10 @@ class Conditional(View):
 
     owner: LevelDensity
 
-    def __init__(self, owner: LevelDensity, index: int) -> None:
+    def __init__(self, owner: LevelDensity, index: int, *, massive: bool = False) -> None:
         self.owner, self.index, self.model = owner, index, owner.models[index]
+        self.massive = massive
+        """Whether the level is known to have mass. If not, its generated quantities are NaN."""
         self.dim, self.layout = self.model.dim, self.model.layout
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -179,6 +181,10 @@ class Conditional(View):
         return self.owner.call(self.index, points, gradient)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
+        if generated and not self.massive:
+            return self.model.outputs_where(
+                points, seed, points.new_zeros(len(points), dtype=torch.bool)
+            )
         out = self.model.outputs(points, seed, generated)
         self.owner.generated_failure = self.owner.generated_failure or self.model.generated_failure
         return out

@@ -37,9 +37,9 @@ class Stratum(Record):
     index: int
     sampler: Sampler
 
-    def job(self, job: Job, draws: int) -> Job:
+    def job(self, job: Job, draws: int, *, massive: bool = False) -> Job:
         assert isinstance(job.density, LevelDensity)
-        view = Conditional(job.density, self.index)
+        view = Conditional(job.density, self.index, massive=massive)
         return view.job(job, draws=draws, correct=True)
 
     def certified(self, job: Job, *, mcmc: bool) -> Stratum:
@@ -141,7 +141,7 @@ class LevelSampler(DiscreteSampler):
         parts = []
         for stratum, count in zip(strata, counts.tolist(), strict=True):
             if count:
-                part = stratum.sampler.draw(stratum.job(job, count))
+                part = stratum.sampler.draw(stratum.job(job, count, massive=True))
                 if (report := part.diagnosis).verdict == "unreliable":
                     return learnt._failed(job, stratum, (*report.reasons,), (*report.advice,))
                 parts.append((density.table[stratum.index].expand(count, -1), part))

@@ -14,7 +14,7 @@ from otstan.records import Record
 from otstan.targets.layout import Layout
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
-from otstan.trust.sample import Sample, diagnosed, judge_tails
+from otstan.trust.sample import Sample, diagnosed, judge_tails, map_outputs
 
 # A `good` map has each discrete variable's probabilities right to this total variation.
 LARGEST_TOTAL_VARIATION = 0.02
@@ -70,7 +70,7 @@ class DiscreteSampler(Record):
         """The map's own draws, with whichever verdict they have earned."""
         draws, layout = job.options.draws, job.density.layout
         points = self.map.draw(draws, job.generator)
-        values = job.density.outputs(points, job.seed())
+        values = map_outputs(job, points, self.audit)
         reasons = [*self.faults, *self.about_map(layout)]
         if self.audit is not None and self._is_good():
             effective = self.audit.effective(draws, len(layout.headers)).cpu().numpy()

@@ -55,14 +55,15 @@ class Transport:
     def geodesic(self, t: float, *, draws: int = 4000) -> Draws:
         """Draws a share `t` of the way from the prior (0) to the posterior (1).
 
-        Each row follows one straight path as `t` changes.
+        Each row follows one straight path as `t` changes. Generated quantities are NaN before
+        `t` reaches 1, since they run only where the posterior has mass.
         """
         if not isinstance(t, Real) or not 0 <= t <= 1:
             raise ArgumentError(f"t must be a number from 0 to 1, but is {t!r}.")
         start, end = self._ends
         draws = min(whole_number("draws", draws, 1, max(4000, len(end))), len(end))
         points = start[:draws].lerp(end[:draws], float(t))
-        values = self._density.outputs(points, self._seed)
+        values = self._density.outputs_where(points, self._seed, torch.full((draws,), bool(t == 1)))
         ess = min(self._diagnosis.ess, draws)
         diagnosis = replace(self._diagnosis, ess=ess)
         sample = Sample(points, values, None, np.full(values.shape[1], ess), diagnosis)

@@ -20,7 +20,7 @@ from otstan.stan import embedded, rewrite
 from otstan.stan.cache import cached_build
 from otstan.stan.compiled import LOG_TAIL, toolchain
 from otstan.stan.draws import files_of, read_csv, to_points
-from otstan.stan.engines import Instance, Recipe
+from otstan.stan.engines import GENERATED, Instance, Recipe
 from otstan.stan.program import Program
 from otstan.stan.request import ELBO_DRAWS, EVALUATIONS_PER_TRANSITION, PATHS, Request
 from otstan.targets.density import Chains
@@ -49,8 +49,11 @@ def folder() -> Path | None:
         return None
 
 
-def cmdstan_model(program: Program) -> Any:
-    """A `cmdstanpy.CmdStanModel` whose executable lives in otstan's cache."""
+def cmdstan_model(program: Program, *, generated: bool = True) -> Any:
+    """A `cmdstanpy.CmdStanModel` whose executable lives in otstan's cache.
+
+    otstan's own runs leave out the generated quantities, which CmdStan would run during warm-up.
+    """
     home = folder()
     if home is None:
         raise ProgramError(f"CmdStan is not installed. {HOW_TO_GET}")
@@ -59,6 +62,7 @@ def cmdstan_model(program: Program) -> Any:
     embedded.check_syntax(program)
     settings = [str(cmdstanpy.cmdstan_version()), *toolchain(home)]
     text, suffix = rewrite.without_prints(program.text), ".exe" if os.name == "nt" else ""
+    text = text if generated else rewrite.without_blocks(text, GENERATED)
     with _quietly(program, "CmdStan could not build the program"):
         executable = cached_build(
             "cmdstan", text, settings, suffix, lambda file: Path(cmdstanpy.compile_stan_file(file))
@@ -71,7 +75,7 @@ def usable(recipe: Recipe) -> bool:
     if folder() is None:
         return False
     try:
-        cmdstan_model(recipe.program)
+        cmdstan_model(recipe.program, generated=False)
     except ProgramError as error:
         warnings.warn(f"CmdStan is not used. {error}", OtstanWarning, stacklevel=2)
         return False
@@ -122,7 +126,7 @@ def _random_data(program: Program) -> bool:
 
 
 def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
-    model, layout = cmdstan_model(recipe.program), instance.layout
+    model, layout = cmdstan_model(recipe.program, generated=False), instance.layout
     arguments: dict[str, Any] = {"seed": request.seed}
     if _random_data(recipe.program):
         # CmdStan has one seed for the data and the chains, so the chains vary by stream instead.
@@ -169,7 +173,7 @@ def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
 
 
 def pathfinder(instance: Instance, recipe: Recipe, seed: int, draws: int) -> Chains:
-    model, layout = cmdstan_model(recipe.program), instance.layout
+    model, layout = cmdstan_model(recipe.program, generated=False), instance.layout
     per_path = max(draws, ELBO_DRAWS)
     with _workspace(recipe, "Pathfinder") as shared:
         began = perf_counter()

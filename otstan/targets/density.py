@@ -76,6 +76,21 @@ class Density(ABC):
         Without `generated`, the columns stop before the generated quantities.
         """
 
+    def outputs_where(self, points: Tensor, seed: int, wanted: Tensor) -> NDArray[np.float64]:
+        """`outputs`, with generated quantities in the `wanted` rows alone, and NaN in the others.
+
+        A program need not end where the posterior has no mass: it may redraw a value until that
+        is positive. So only draws of the posterior go to `outputs` with `generated`.
+        """
+        if not self.layout.generates or wanted.all():
+            return self.outputs(points, seed)
+        out = np.full((len(points), len(self.layout.headers)), np.nan)
+        for rows, generated in ((wanted, True), (~wanted, False)):
+            if rows.any():
+                part = self.outputs(points[rows], seed, generated)
+                out[rows.numpy(force=True), : part.shape[1]] = part
+        return out
+
     @abstractmethod
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
         """(n, dim) points from a value of every parameter, each with or without a draws axis."""

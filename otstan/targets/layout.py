@@ -57,6 +57,11 @@ class Layout:
         """Names of the variables in the parameters block."""
         return list(dict.fromkeys(map(variable_of, self.columns[: self.parameter_count])))
 
+    @property
+    def generates(self) -> bool:
+        """Whether there are generated quantities."""
+        return self.generated_start < len(self.headers)
+
     def extract(self, values: NDArray[np.float64], name: str) -> NDArray[Any]:
         """One variable from a (draws, columns) array, shaped (draws, *shape)."""
         if name in self.variables:

@@ -21,6 +21,10 @@ LARGEST_DIVERGENCE = 0.5
 # The share of a `good` map's draws that may fall where the model has no density.
 LARGEST_LEAK = 1e-3
 NEGLIGIBLE_WEIGHT = 1e-40
+# Generated quantities run where the posterior's density is at least this share of the proposal's.
+# So n points enter no region more often than n / THIN exact draws would: in a normal posterior
+# they stop at about 4 sd.
+THIN = 0.03
 COLUMN_BLOCK = 512
 
 
@@ -39,6 +43,8 @@ class Audit(Record):
     leak: float
     """The share of the map's draws at which the density fails."""
     size: int
+    stray: float = 0.0
+    """The share of the map's draws with too little posterior mass to run generated quantities."""
 
     def worst(self, margin: float = MARGIN) -> tuple[float, float]:
         """Bounds on the largest bias of any mean, and of any sd."""
@@ -50,13 +56,14 @@ class Audit(Record):
     def passes(self, margin: float = MARGIN) -> bool:
         mean, sd = self.worst(margin)
         even = self.light_tailed and self.divergence <= LARGEST_DIVERGENCE
-        return even and self.leak <= LARGEST_LEAK and mean < MEAN_LIMIT and sd < SD_LIMIT
+        contained = max(self.leak, self.stray) <= LARGEST_LEAK
+        return even and contained and mean < MEAN_LIMIT and sd < SD_LIMIT
 
     def suffices_for(self, draws: float, margin: float = MARGIN) -> bool:
         """Whether the bias is also within the Monte Carlo error of this many draws."""
         mean, sd = self.worst(margin)
         within = max(mean, sd * math.sqrt(2)) <= draws**-0.5
-        return self.passes() and within and self.leak <= 0.01 / draws
+        return self.passes() and within and self.leak <= 0.01 / draws and self.stray <= 1 / draws
 
     def effective(self, draws: int, columns: int) -> Tensor:
         """For each output column, how many exact draws would give the same squared error."""
@@ -72,7 +79,9 @@ def audit(density: Density, pool: Pool, seed: int) -> Audit:
     """
     keep = (pool.weights + pool.map_weights) > NEGLIGIBLE_WEIGHT
     points, target, own = pool.points[keep], pool.weights[keep], pool.map_weights[keep]
-    outputs = torch.from_numpy(density.outputs(points, seed)).to(points.device)
+    # A poor map fails anyway, and its pool's heaviest point may still be far from any mass.
+    massive = (target * len(pool) >= THIN) & (pool.divergence <= LARGEST_DIVERGENCE)
+    outputs = torch.from_numpy(density.outputs_where(points, seed, massive)).to(points.device)
     blocks = torch.cat([outputs, points], dim=1).split(COLUMN_BLOCK, dim=1)
     shifts = torch.cat([_shifts(block, target, own) for block in blocks], dim=1)
     mean_bias, mean_noise, sd_bias, sd_noise = shifts.nan_to_num(math.inf, math.inf, math.inf)
@@ -91,6 +100,7 @@ def audit(density: Density, pool: Pool, seed: int) -> Audit:
         light_tailed=pool.light_tailed,
         leak=float(pool.map_weights[~pool.log_density.isfinite()].sum()),
         size=len(pool),
+        stray=float(own[target < THIN * own].sum()) if density.layout.generates else 0.0,
     )
 
 
@@ -98,7 +108,7 @@ def _shifts(values: Tensor, target: Tensor, own: Tensor) -> Tensor:
     """The four statistics of `Audit` for a block of columns, with delta-method errors."""
     if not len(values):
         return values.new_full((4, values.shape[1]), math.inf)
-    # Subtracting a typical row makes constant columns exactly zero. A failed value counts as it.
+    # Subtracting a typical row makes constant columns exactly zero. A missing one counts as it.
     values = (values - values[target.argmax()].nan_to_num(0, 0, 0)).nan_to_num(0, 0, 0)
     values = values.clamp(-1e70, 1e70)
     means = [weights @ values for weights in (target, own)]

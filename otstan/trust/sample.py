@@ -11,13 +11,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.job import Job
+from otstan.targets.density import Density
 from otstan.trust import sentences
-from otstan.trust.audit import Audit
+from otstan.trust.audit import LARGEST_LEAK, Audit
 from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Diagnosis, Method, Verdict
-from otstan.trust.mcmc import LARGEST_DIVERGENT_SHARE, Run
+from otstan.trust.mcmc import LARGEST_DIVERGENT_SHARE, LARGEST_RHAT, Run
 from otstan.trust.resample import effective_draws
 from otstan.trust.tails import heavy_tails
+
+# Of a normal posterior in d dimensions, under exp(-x) of the mass has a log density more than
+# √(d x) + x below its mean (Laurent and Massart's bound on χ²). This is x.
+FAR_NATS = 10.0
+# The level of the posterior's mass is read off this quantile of doubtful draws' log densities.
+SOUND_QUANTILE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,39 @@ def diagnosed(
     return Diagnosis(verdict, method, ess, reasons, advice or [], list(job.notes))
 
 
+def doubtful_outputs(
+    density: Density, points: Tensor, seed: int, log_density: Tensor | None = None
+) -> NDArray[np.float64]:
+    """Outputs of unreliable draws. Those far below the best get no generated quantities.
+
+    Neither do any, if the budget cannot pay for telling them apart.
+    """
+    if log_density is None:
+        known = density.layout.generates and density.allowance >= len(points)
+        log_density = (
+            density.hastily(points) if known else points.new_full((len(points),), -math.inf)
+        )
+    level = log_density.kthvalue(math.ceil(SOUND_QUANTILE * len(points))).values
+    # Doubling d also spans the gap from that quantile down to the mean.
+    floor = level - math.sqrt(2 * density.dim * FAR_NATS) - FAR_NATS
+    return density.outputs_where(points, seed, log_density > floor)
+
+
+def map_outputs(job: Job, points: Tensor, bias: Audit | None) -> NDArray[np.float64]:
+    """Outputs of the map's own draws, which need no density if the audit saw none go astray."""
+    if bias is not None and bias.stray <= LARGEST_LEAK:
+        return job.density.outputs(points, job.seed())
+    return doubtful_outputs(job.density, points, job.seed())
+
+
+def chain_outputs(job: Job, run: Run) -> NDArray[np.float64]:
+    """Outputs of all of a run's draws. Among chains that disagree, some may be far from mass."""
+    points = run.points.flatten(0, 1)
+    if run.rhat <= LARGEST_RHAT:
+        return job.density.outputs(points, job.seed())
+    return doubtful_outputs(job.density, points, job.seed(), run.values.flatten())
+
+
 def _about_bias(job: Job, bias: Audit | None) -> list[str]:
     return [] if bias is None or job.inner else sentences.about_bias(bias, job.density.layout)
 
@@ -66,7 +106,7 @@ def from_map(
 ) -> Sample:
     """The map's own draws, with whichever verdict they have earned."""
     layout, reasons = job.density.layout, doubts + _about_bias(job, bias)
-    values = job.density.outputs(points, job.seed())
+    values = map_outputs(job, points, bias)
     if bias is None or not bias.passes() or not vouched or doubts:
         effective = np.zeros(len(layout.headers))
         advice = advice or [sentences.ALLOW_CORRECTION]

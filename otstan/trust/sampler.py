@@ -32,7 +32,7 @@ from otstan.trust.probe import (
     stray_mass,
 )
 from otstan.trust.resample import grow_pool, resample
-from otstan.trust.sample import Sample, from_chains, from_map, from_pool, judge_tails
+from otstan.trust.sample import Sample, chain_outputs, from_chains, from_map, from_pool, judge_tails
 from otstan.trust.weights import Pool, weigh
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
@@ -171,7 +171,7 @@ class Attempt:
             if sampler.kernel is None and job.density.allowance >= run.values.numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
         self.stranded = run.stranded
-        values = job.density.outputs(run.points.flatten(0, 1), job.seed())
+        values = chain_outputs(job, run)
         sample = from_chains(job, run, values, self.setbacks)
         if run.faults:
             self.condemn(sentences.about_run(run), *sample.diagnosis.advice)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from otstan.targets.layout import Layout
-from otstan.trust.audit import LARGEST_DIVERGENCE, Audit
+from otstan.trust.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, Audit
 from otstan.trust.mcmc import Run
 from otstan.trust.tails import HeavyTail
 from otstan.trust.weights import Pool
@@ -56,6 +56,11 @@ def about_bias(audit: Audit, layout: Layout) -> list[str]:
         sentences.append("The weights are too uneven to vouch for the map's shape.")
     if audit.leak > NOTABLE_LEAK:
         sentences.append(f"The model rejects {100 * audit.leak:.2g}% of the map's own draws.")
+    if audit.stray > audit.leak + LARGEST_LEAK:
+        sentences.append(
+            f"{100 * audit.stray:.2g}% of the map's own draws fall where the posterior has too "
+            "little mass to check their generated quantities."
+        )
     return sentences
 
 
