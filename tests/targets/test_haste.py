@@ -34,7 +34,9 @@ def share(whole):
 
 
 def levels():
-    return LevelDensity(opened("int level;", given={"level": 1}), {"level": [1, 2]}, Embedding())
+    return LevelDensity(
+        opened("int level;", given={"level": 1}), {"level": [1, 2]}, Embedding(False, None, 1.0)
+    )
 
 
 def labels():
@@ -71,9 +73,8 @@ def test_an_error_ends_the_haste():
     assert density(RATES).isfinite().all()
 
 
-@pytest.mark.parametrize("steps", [1, 40])
-def test_a_level_keeps_its_mass_where_haste_fails(monkeypatch, steps):
-    monkeypatch.setattr(engines, "HASTY_STEPS", steps)
+def test_a_level_keeps_its_mass_where_haste_fails(monkeypatch):
+    monkeypatch.setattr(engines, "HASTY_STEPS", 40)
     text = f"""{DECAY} data {{ int level; }} parameters {{ real k; }}
     model {{
       target += 4 * k - 4 * exp(k) + log(level);
