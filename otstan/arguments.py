@@ -47,7 +47,10 @@ def parser() -> argparse.ArgumentParser:
     compare.add_argument("--no-plot", action="store_true", help="write no plot")
     compare.add_argument("--twin", metavar="TWIN.stan", help="another program for NUTS to sample")
     _fitting(compare)
-    command("doctor", "say which engines, CmdStan and devices work here")
+    doctor = command("doctor", "say which engines, CmdStan and devices work here")
+    doctor.add_argument(
+        "--install", action="store_true", help="first download, build and test the compiled engine"
+    )
     return main
 
 

@@ -121,8 +121,12 @@ def _doctor(arguments: Namespace) -> tuple[str, int]:
 
     import torch
 
-    from otstan.stan import engine_report
+    from otstan.stan import engine_report, install_compiled
 
+    if arguments.install:
+        print("Installing the compiled engine. The first build takes a few minutes.", flush=True)
+        install_compiled()
+        print("The compiled engine built a test program, and evaluates it correctly.")
     engines = engine_report()
     rows = [*engines, ("device cpu", True, f"torch {torch.__version__}")]
     if torch.cuda.is_available():

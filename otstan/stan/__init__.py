@@ -3,7 +3,7 @@
 from otstan.stan.cmdstan import cmdstan_model
 from otstan.stan.data import check_data
 from otstan.stan.density import StanDensity, open_model
-from otstan.stan.doctor import engine_report
+from otstan.stan.doctor import engine_report, install_compiled
 from otstan.stan.options import check_nuts_options
 from otstan.stan.program import Program
 from otstan.stan.reader import read_data
@@ -17,6 +17,7 @@ __all__ = [
     "check_nuts_options",
     "cmdstan_model",
     "engine_report",
+    "install_compiled",
     "open_model",
     "read_data",
 ]

@@ -22,9 +22,15 @@ def cache_folder() -> Path:
 
 
 def cached_build(
-    kind: str, text: str, settings: Sequence[str], suffix: str, build: Callable[[Path], Path]
+    kind: str,
+    text: str,
+    settings: Sequence[str],
+    suffix: str,
+    build: Callable[[Path], Path],
+    *,
+    afresh: bool = False,
 ) -> Path:
-    """The file that `build` makes from a Stan file holding `text`, built at most once.
+    """The file that `build` makes from a Stan file holding `text`, built once unless `afresh`.
 
     An entry appears by an atomic rename, so no reader sees half of one.
     """
@@ -33,13 +39,13 @@ def cached_build(
     key = hashlib.sha256(json.dumps([text, *settings]).encode()).hexdigest()[:32]
     folder = cache_folder() / kind
     entry = folder / f"model_{key}{suffix}"
-    if os.path.isfile(entry):
+    if os.path.isfile(entry) and not afresh:
         return entry
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # One lock for each toolchain, because its builds share object files.
         with FileLock(folder / "build.lock"):
-            if not entry.is_file():
+            if afresh or not entry.is_file():
                 _build_entry(entry, text, build)
     except OSError as error:
         raise ProgramError(

@@ -6,7 +6,7 @@ import bridgestan
 import stanli
 import torch
 
-from otstan.errors import OtstanError
+from otstan.errors import OtstanError, ProgramError
 from otstan.stan import cmdstan, compiled
 from otstan.stan.density import open_model
 from otstan.stan.program import Program
@@ -23,14 +23,24 @@ def engine_report() -> list[tuple[str, bool, str]]:
     ]
 
 
+def install_compiled() -> None:
+    """Get the compiled engine, and prove it on a test program."""
+    compiled.install(_PROBE.text)
+    _prove("compiled")
+
+
+def _prove(engine: str) -> None:
+    density = open_model(_PROBE, engine=engine)
+    value, gradient = density.with_gradient(torch.tensor([[3.0]], dtype=torch.float64))
+    if (value.item(), gradient.item()) != (-9, -6):
+        raise ProgramError(f"The {engine} engine gives a wrong density for a test program.")
+
+
 def _embedded() -> tuple[bool, str]:
-    advice = "Reinstall it with `pip install --force-reinstall stanli`."
     try:
-        value = open_model(_PROBE, engine="embedded")(torch.tensor([[3.0]], dtype=torch.float64))
+        _prove("embedded")
     except OtstanError as error:
-        return False, f"{error} {advice}"
-    if value.item() != -9:
-        return False, f"stanli gives a wrong density. {advice}"
+        return False, f"{error} Reinstall it with `pip install --force-reinstall stanli`."
     return True, f"stanli {stanli.__version__}"
 
 
