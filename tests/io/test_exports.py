@@ -91,7 +91,9 @@ def test_cmdstanpy_reads_our_files_as_its_own(fit, tmp_path, count):
     single = cmdstanpy.from_csv(tmp_path / "my draws.csv")
     assert (single.draws(concat_chains=True) == draws.draws(concat_chains=True)).all()
     paths = draws.save_csvfiles(tmp_path / "new" / "folder")
-    for source in (paths, tmp_path / "new" / "folder"):
+    # cmdstanpy 1 takes a folder's chains in whatever order the file system lists them.
+    folders = [] if cmdstanpy.__version__.startswith("1.") else [tmp_path / "new" / "folder"]
+    for source in (paths, *folders):
         theirs = cmdstanpy.from_csv(source)
         assert (theirs.chains, theirs.column_names) == (draws.chains, draws.column_names)
         assert (theirs.draws() == draws.draws()).all()
