@@ -4,7 +4,7 @@
 #   make fit MODEL=model.stan DATA=data.json ARGS="--seed 1"
 #   make compare MODEL=model.stan DATA=data.json
 #   make bench ARGS="peers --seeds 1"    (without ARGS, every benchmark)
-#   make test | lint
+#   make test | lint | conformance
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -16,7 +16,7 @@ unexport MODEL DATA
 export OTSTAN_MODEL := $(value MODEL)
 export OTSTAN_DATA := $(value DATA)
 
-.PHONY: demo fit compare test lint bench
+.PHONY: demo fit compare test conformance lint bench
 
 demo: $(VENV)/.base
 	$(BIN)/otstan fit stan_models/logistic_regression.stan --data examples/data/demo.json --seed 1
@@ -25,8 +25,12 @@ fit compare: $(VENV)/.base
 	@test -n "$$OTSTAN_MODEL" || { echo "Usage: make $@ MODEL=model.stan [DATA=data.json] [ARGS=...]" >&2; exit 2; }
 	@$(BIN)/otstan $@ "$$OTSTAN_MODEL" $${OTSTAN_DATA:+--data "$$OTSTAN_DATA"} $(ARGS)
 
+# A file's tests share costly fixtures, so each goes to one worker. ARGS="-n 0" runs serially.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+conformance: $(VENV)/.base
+	$(BIN)/python -m conformance $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

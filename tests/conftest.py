@@ -25,7 +25,10 @@ def private_cache(tmp_path_factory):
     """Keep builds out of the user's cache. Setting OTSTAN_CACHE reuses them from run to run."""
     with pytest.MonkeyPatch.context() as patch:
         if not os.environ.get("OTSTAN_CACHE"):
-            patch.setenv("OTSTAN_CACHE", str(tmp_path_factory.mktemp("cache")))
+            # Parallel workers share one cache, in the folder that holds each one's own.
+            own = tmp_path_factory.getbasetemp()
+            run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+            patch.setenv("OTSTAN_CACHE", str(run / "cache"))
         yield
 
 
