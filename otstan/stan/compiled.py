@@ -30,7 +30,7 @@ HOW_TO_GET_TOOLS = (
     "Install build-essential on Debian or Ubuntu, Xcode's command line tools on macOS, or RTools "
     "on Windows."
 )
-# One entry for each library that is being loaded without BridgeStan's source.
+# One entry for each library that is being loaded.
 _LOADING: list[None] = []
 
 
@@ -107,19 +107,24 @@ def _download() -> None:
 
 
 @contextmanager
-def without_download() -> Iterator[None]:
-    """Construct a `bridgestan.StanModel` in this.
+def loading() -> Iterator[None]:
+    """Construct a `bridgestan.StanModel` in this, and it will download nothing.
 
     On Windows the constructor downloads any missing source to look for a DLL in it, unless a flag
     says that it has looked. As that flag, the list is true just while some thread is in here.
     """
-    if _has_source():
-        yield
-        return
     _LOADING.append(None)
     try:
-        bridgestan.compile.WINDOWS_PATH_SET = _LOADING  # type: ignore[assignment]
+        if not _has_source():
+            bridgestan.compile.WINDOWS_PATH_SET = _LOADING  # type: ignore[assignment]
+        elif bridgestan.compile.WINDOWS_PATH_SET is _LOADING:
+            bridgestan.compile.WINDOWS_PATH_SET = False
         yield
+    except AttributeError as error:
+        raise ProgramError(
+            f"The library was built from a source older than bridgestan {bridgestan.__version__} "
+            f"({error}). Unset BRIDGESTAN, and run `otstan doctor --install`."
+        ) from None
     finally:
         _LOADING.pop()
 

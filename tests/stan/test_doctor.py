@@ -9,6 +9,7 @@ import urllib.request
 import warnings
 
 import bridgestan.compile
+import numpy.random.mtrand
 import pytest
 from bridgestan import download
 
@@ -135,7 +136,7 @@ def test_nothing_else_downloads_even_on_windows(downloads, load, monkeypatch):
     monkeypatch.setattr(bridgestan.compile, "IS_WINDOWS", True)
     monkeypatch.setattr(bridgestan.compile, "WINDOWS_PATH_SET", False)
     monkeypatch.setenv("PATH", "")
-    with compiled.without_download():
+    with compiled.loading():
         assert main(["doctor"]) == 0 and load(text).dim == 1
         with pytest.raises(ProgramError, match="otstan doctor --install.*BRIDGESTAN"):
             load(text, engine="compiled")
@@ -144,3 +145,10 @@ def test_nothing_else_downloads_even_on_windows(downloads, load, monkeypatch):
     with warnings.catch_warnings(action="ignore"):
         bridgestan.compile.windows_dll_path_setup()
     assert downloads
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_library_that_lacks_a_function_names_the_cure(downloads):
+    with pytest.raises(ProgramError, match="older than bridgestan.*doctor --install"):
+        with compiled.loading():
+            bridgestan.StanModel(numpy.random.mtrand.__file__)
