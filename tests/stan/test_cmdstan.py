@@ -71,7 +71,8 @@ def test_pathfinder(density):
 def test_finished_fits(density, method, options):
     fit = getattr(cmdstan_model(density.program), method)(data=DATA, seed=1, **options)
     points = density.read_draws(fit)
-    np.testing.assert_allclose(points[:, 4].exp(), np.ravel(fit.stan_variable("tau")))
+    tau = fit.stan_variable("tau", **({"mean": False} if method == "variational" else {}))
+    np.testing.assert_allclose(points[:, 4].exp(), np.ravel(tau))
 
 
 def test_a_cmdstan_model_as_the_model(density, stan_models, tmp_path, normal_points):
@@ -93,7 +94,7 @@ def test_a_cmdstan_models_include_paths_are_used(density, tmp_path):
     source = tmp_path / "model.stan"
     source.write_text("parameters { real x; } model {\n#include prior.stan\n}")
     # Any executable saves a compilation, since otstan reads only the program.
-    built = cmdstan_model(density.program).exe_file
+    built = shutil.copy(cmdstan_model(density.program).exe_file, tmp_path / "model")
     options = {"include-paths": [str(tmp_path / "parts")]}
     model = cmdstanpy.CmdStanModel(stan_file=source, exe_file=built, stanc_options=options)
     assert open_model(model)(torch.tensor([[3.0]], dtype=torch.float64)).item() == -9
