@@ -46,6 +46,17 @@ def cmdstan():
 
 
 @pytest.fixture
+def torch_threads():
+    """A count of torch's threads other than one, which is what a job and `make test` set."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield 2
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def no_cmdstan(monkeypatch):
     """A machine without CmdStan."""
     monkeypatch.setattr("otstan.stan.cmdstan.folder", lambda: None)

@@ -76,13 +76,13 @@ def test_every_call_is_counted_and_plain_draws_make_none():
     assert fit.sample(1000, correct=False).evaluations == 0 and fit.evaluations == sum(calls)
 
 
-def test_a_seed_fixes_the_draws_and_the_caller_is_left_alone(model, fit):
-    state, threads = torch.get_rng_state(), torch.get_num_threads()
+def test_a_seed_fixes_the_draws_and_the_caller_is_left_alone(model, fit, torch_threads):
+    state = torch.get_rng_state()
     for count in (1, 2):
         assert otstan.fit(model, DATA, seed=1, threads=count).draws_pd().equals(fit.draws_pd())
     assert not otstan.fit(model, DATA, seed=2).draws_pd().equals(fit.draws_pd())
     assert not set(fit.sample(seed=1).stan_variable("rate")) & set(fit.stan_variable("rate"))
-    assert torch.equal(state, torch.get_rng_state()) and threads == torch.get_num_threads()
+    assert torch.equal(state, torch.get_rng_state()) and torch_threads == torch.get_num_threads()
 
 
 @pytest.mark.filterwarnings("ignore:The draws are unreliable")

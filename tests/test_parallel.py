@@ -37,12 +37,11 @@ def assert_same(fits, serial):
         np.testing.assert_array_equal(more, same)
 
 
-def test_threads_give_the_serial_draws_and_leave_torchs_thread_count(jobs, serial):
-    before = torch.get_num_threads()
+def test_threads_give_the_serial_draws_and_leave_torchs_thread_count(jobs, serial, torch_threads):
     with ThreadPoolExecutor(len(jobs)) as pool:
         futures = [pool.submit(job) for job in jobs]
     assert_same([future.result() for future in futures], serial)
-    assert torch.get_num_threads() == before
+    assert torch.get_num_threads() == torch_threads
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
