@@ -90,7 +90,7 @@ def running(density: Density, options: Options, *, progress: bool) -> Iterator[J
         density.limit = start + options.max_evaluations
     try:
         with one_thread(), torch.inference_mode(False), torch.no_grad():
-            yield Job(density, options, generator, bar)
+            yield Job(density, options, generator, bar, notes=density.caveats())
     finally:
         density.observer, density.limit = None, float("inf")
         if bar is not None:

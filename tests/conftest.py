@@ -25,7 +25,10 @@ def private_cache(tmp_path_factory):
     """Keep builds out of the user's cache. Setting OTSTAN_CACHE reuses them from run to run."""
     with pytest.MonkeyPatch.context() as patch:
         if not os.environ.get("OTSTAN_CACHE"):
-            patch.setenv("OTSTAN_CACHE", str(tmp_path_factory.mktemp("cache")))
+            # Parallel workers share one cache, in the folder that holds each one's own.
+            own = tmp_path_factory.getbasetemp()
+            run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+            patch.setenv("OTSTAN_CACHE", str(run / "cache"))
         yield
 
 
@@ -40,6 +43,17 @@ def cmdstan():
             pytest.fail("OTSTAN_REQUIRE_CMDSTAN=1, but CmdStan is not installed")
         pytest.skip("CmdStan is not installed")
     return home
+
+
+@pytest.fixture
+def torch_threads():
+    """A count of torch's threads other than one, which is what a job and `make test` set."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield 2
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

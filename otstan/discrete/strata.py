@@ -37,9 +37,9 @@ class Stratum(Record):
     index: int
     sampler: Sampler
 
-    def job(self, job: Job, draws: int) -> Job:
+    def job(self, job: Job, draws: int, *, massive: bool = False) -> Job:
         assert isinstance(job.density, LevelDensity)
-        view = Conditional(job.density, self.index)
+        view = Conditional(job.density, self.index, massive=massive)
         return view.job(job, draws=draws, correct=True)
 
     def certified(self, job: Job, *, mcmc: bool) -> Stratum:
@@ -145,7 +145,7 @@ class LevelSampler(DiscreteSampler):
         parts, after = [], list(strata)
         for place, (stratum, count) in enumerate(zip(strata, counts.tolist(), strict=True)):
             if count:
-                sampler, part = stratum.sampler.climb(stratum.job(job, count))
+                sampler, part = stratum.sampler.climb(stratum.job(job, count, massive=True))
                 after[place] = stratum.replace(sampler=sampler)
                 if (report := part.diagnosis).verdict == "unreliable":
                     return learnt._failed(job, stratum, (*report.reasons,), (*report.advice,))

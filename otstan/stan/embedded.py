@@ -15,7 +15,7 @@ import bridgestan
 import numpy as np
 import stanli
 
-from otstan.stan import console
+from otstan.stan import compiled, console
 from otstan.stan.compiler import to_mir
 from otstan.stan.mending import mended
 from otstan.stan.mending.tuples import split_data
@@ -78,7 +78,7 @@ def _sampler(mir: str, data: str, seed: int) -> Any:
 
 
 def open_library(path: str, data: str, seed: int) -> bridgestan.StanModel:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), compiled.loading():
         # stanli states one BridgeStan version, and every client that we allow can drive it.
         warnings.filterwarnings("ignore", "The version of the compiled model")
         return bridgestan.StanModel(path, data, seed=seed, warn=False, capture_stan_prints=False)

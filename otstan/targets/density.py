@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,9 @@ from torch import Tensor
 
 from otstan.errors import BudgetExhausted
 from otstan.targets.layout import Layout
+
+IN_HASTE = ContextVar("in_haste", default=False)
+"""Whether a hasty evaluation is under way, however many densities lie between it and the model."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,8 @@ class Density(ABC):
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """Log densities, and gradients if asked for, on the device of `points`.
 
-        Failed points may hold NaN or an infinity, in either result.
+        Failed points may hold NaN or an infinity, in either result. While `IN_HASTE` is set, a
+        point that would take very long may fail too.
         """
 
     def _overlapped(
@@ -64,16 +69,27 @@ class Density(ABC):
             meanwhile()
         return self._evaluate(points, gradient)
 
-    def _hastily(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        """`_evaluate`, except that it may fail at points that would take very long."""
-        return self._evaluate(points, gradient)
-
     @abstractmethod
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
         """The (n, columns) constrained values of `layout`. What cannot be computed is NaN.
 
         Without `generated`, the columns stop before the generated quantities.
         """
+
+    def outputs_where(self, points: Tensor, seed: int, wanted: Tensor) -> NDArray[np.float64]:
+        """`outputs`, with generated quantities in the `wanted` rows alone, and NaN in the others.
+
+        A program need not end where the posterior has no mass: it may redraw a value until that
+        is positive. So only draws of the posterior go to `outputs` with `generated`.
+        """
+        if not self.layout.generates or wanted.all():
+            return self.outputs(points, seed)
+        out = np.full((len(points), len(self.layout.headers)), np.nan)
+        for rows, generated in ((wanted, True), (~wanted, False)):
+            if rows.any():
+                part = self.outputs(points[rows], seed, generated)
+                out[rows.numpy(force=True), : part.shape[1]] = part
+        return out
 
     @abstractmethod
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
@@ -93,6 +109,10 @@ class Density(ABC):
     def level_table(self, values: NDArray[np.float64]) -> dict[str, dict[int, float]]:
         """For each column of a discrete parameter, the share of these draws at each level."""
         return {}
+
+    def caveats(self) -> list[str]:
+        """Sentences for the report, on what has not been shown about these values themselves."""
+        return []
 
     def last_failure(self, point: Tensor) -> str:
         """The model's own message for why the density fails at this (dim,) point, if any."""
@@ -160,10 +180,11 @@ class Density(ABC):
         if len(points) > self.allowance:
             raise BudgetExhausted
         self.evaluations += len(points)
-        if hasty:
-            values, gradients = self._hastily(points.detach(), gradient)
-        else:
+        outer = IN_HASTE.set(hasty or IN_HASTE.get())
+        try:
             values, gradients = self._overlapped(points.detach(), gradient, meanwhile)
+        finally:
+            IN_HASTE.reset(outer)
         if self.observer:
             self.observer()
         if gradients is None:

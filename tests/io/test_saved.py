@@ -249,7 +249,7 @@ def test_without_its_engine_a_fit_keeps_its_draws_and_program(
     def needs_compiling(manifest, _):
         part(manifest, "model")["engine"] = "compiled"
         part(manifest, "model", "program")["source"] = (
-            "parameters { tuple(real, real) t; } model { target += -t.1 ^ 2 - t.2 ^ 2; }"
+            "parameters { complex z; } model { target += -norm(z); }"
         )
 
     with pytest.warns(otstan.OtstanWarning, match="compiled engine is not available"):
@@ -259,7 +259,7 @@ def test_without_its_engine_a_fit_keeps_its_draws_and_program(
         loaded.sample(10)
     loaded.save(tmp_path / "again")
     with zipfile.ZipFile(tmp_path / "again") as zipped:
-        assert b"tuple(real, real)" in zipped.read("fit.json")
+        assert b"complex z" in zipped.read("fit.json")
         assert json.loads(zipped.read("data.json"))["N"] == 8
 
 
