@@ -115,7 +115,12 @@ def _density(saved: SavedFit, data_json: str | None, threads: int | None) -> Den
     for engine in (model.engine, "auto"):
         try:
             stan = open_model(
-                model.program, data_json, engine=engine, threads=threads, seed=model.seed, columns=model.layout
+                model.program,
+                data_json,
+                engine=engine,
+                threads=threads,
+                seed=model.seed,
+                columns=model.layout,
             )
             density = stan if model.discrete is None else _wrapped(stan, model.discrete)
         except OtstanError as error:

@@ -38,6 +38,9 @@ class DiscreteDensity(Density):
             for index, levels in self.discrete_columns()
         }
 
+    def caveats(self) -> list[str]:
+        return self.wrapped.caveats()
+
     def spend(self, calls: int) -> None:
         """Count calls to the program that a view is about to make."""
         if calls > self.allowance:

@@ -21,6 +21,7 @@ from otstan.stan.cache import cached_build
 from otstan.stan.compiled import LOG_TAIL, toolchain
 from otstan.stan.draws import files_of, read_csv, to_points
 from otstan.stan.engines import GENERATED, Instance, Recipe
+from otstan.stan.mending import mended
 from otstan.stan.program import Program
 from otstan.stan.request import ELBO_DRAWS, EVALUATIONS_PER_TRANSITION, PATHS, Request
 from otstan.targets.density import Chains
@@ -72,7 +73,7 @@ def cmdstan_model(program: Program, *, generated: bool = True) -> Any:
 
 def usable(recipe: Recipe) -> bool:
     """Whether CmdStan is installed and builds this program. A broken one gives a warning."""
-    if folder() is None:
+    if folder() is None or _other_random_data(recipe):
         return False
     try:
         cmdstan_model(recipe.program, generated=False)
@@ -123,6 +124,14 @@ def _workspace(
 def _random_data(program: Program) -> bool:
     span = program.parsed.blocks.get("transformed data", range(0))
     return any(program.parsed.words[index].endswith("_rng") for index in span)
+
+
+def _other_random_data(recipe: Recipe) -> bool:
+    """Whether our own generators may draw the transformed data, which CmdStan could not repeat."""
+    if recipe.engine != "embedded" or not _random_data(recipe.program):
+        return False
+    text = mended(rewrite.without_blocks(recipe.text, GENERATED), refused=False)
+    return bool(re.search(r"\botstan\d*_\w+_rng\b", text))
 
 
 def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:

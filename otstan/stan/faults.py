@@ -10,7 +10,9 @@ import numpy as np
 
 from otstan.errors import ProgramError
 from otstan.stan.arrays import element
+from otstan.stan.mending import library
 from otstan.stan.program import Program
+from otstan.stan.syntax import parse
 from otstan.stan.tildes import function_names
 
 _ORIGIN = re.compile(r"stanli [\w ]+: |^mir: ")
@@ -58,7 +60,7 @@ def is_unsupported(message: str) -> bool:
 
 def is_stans(program: Program, message: str) -> bool:
     """Whether real Stan fails as well. Any other message, however worded, is a refusal."""
-    words = program.parsed.words
+    words = parse(" ".join([program.text, *(e.text for e in library.entries().values())])).words
     texts = (words[k + 2] for k, word in enumerate(words) if word in ("reject", "fatal_error"))
     # A `reject` that starts with a value cannot be told by its text.
     own = any(not text.startswith('"') or message.startswith(text[1:-1]) for text in texts)

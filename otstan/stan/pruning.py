@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from otstan.stan.edits import Edit, apply, replace
+from otstan.stan.rewrite import without_blocks
 from otstan.stan.syntax import Source, Statement, parse
 
 GENERATED = "generated quantities"
@@ -59,10 +60,20 @@ def _deciding(source: Source, statement: Statement) -> set[str]:
 @lru_cache(maxsize=64)
 def keeping(text: str, names: frozenset[str]) -> str:
     """The program with only these generated variables, and what they need."""
-    source = parse(text)
-    body, needed = source.body(GENERATED), needs(source)
+    if not names or (body := parse(text).body(GENERATED)) is None:
+        return without_blocks(text, GENERATED)
+    source = parse(apply(parse(text), _one_at_a_time(parse(text), body)))
+    needed = needs(source)
     dropped = set(needed).difference(*(needed[name] for name in names))
-    return apply(source, _without(source, body, dropped)) if body else text
+    return apply(source, _without(source, source.body(GENERATED) or body, dropped))
+
+
+def _one_at_a_time(source: Source, body: Statement) -> Iterator[Edit]:
+    """Part `real a, b;` into two declarations."""
+    for head in (s.head for s in body.walk() if source.declares(s.head)):
+        first, *others = source.assignments(head)
+        kind = source.code(range(head.start, first.target.start))
+        yield from (replace(source, other.target.start - 1, f"; {kind} ") for other in others)
 
 
 def _without(source: Source, statement: Statement, dropped: set[str]) -> Iterator[Edit]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 from otstan.stan.mending import (
+    calls,
     constraints,
     containers,
     control,
@@ -46,4 +47,4 @@ def mended(text: str, *, refused: bool) -> str:
     for step in (*_ALWAYS, *_AFTER_REFUSAL * refused, liveness.with_checks_kept):
         text = step(parse(text))
     text = library.with_library(parse(text), spares=refused)
-    return containers.without_shapeless_results(parse(text))
+    return calls.without_unsafe_inlining(parse(text))

@@ -1,4 +1,4 @@
-"""Indices and results that stanli misreads or refuses."""
+"""Indices that stanli misreads or refuses."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import re
 from collections.abc import Iterable, Iterator
 
 from otstan.stan import compiler
-from otstan.stan.edits import Edit, apply, before, prepend, wrap
+from otstan.stan.edits import Edit, apply, before, wrap
 from otstan.stan.syntax import Source, Statement
 
 
 def with_second_indices(source: Source) -> str:
-    """stanli refuses `array[indices]`, and `matrix[i] = …` in a branch, but not with `, :` added."""
+    """stanli refuses `array[indices]`, and `matrix[i] = …` in a branch, unless `, :` is added."""
     edits: list[Edit] = []
     for function in source.functions:
         kinds = {source.words[span[-1]]: source.code(span[:-1]) for span in function.arguments}
@@ -49,31 +49,3 @@ def with_overlaps_copied(source: Source) -> str:
                 if compiler.types(source, (value,), value)[0] not in ("int", "real"):
                     edits += wrap(source, value, "{", "}[1]")
     return apply(source, edits)
-
-
-def without_shapeless_results(source: Source) -> str:
-    """Keep Stan's compiler from inlining a function whose container comes from one that it does
-    not inline. In a branch on a parameter, stanli takes that result to be empty.
-
-    The compiler leaves alone what is overloaded, or called before its definition has ended.
-    """
-    names = [function.name for function in source.functions if function.body.children]
-    ends = {function.name: function.span.stop for function in source.functions}
-    apart = {name for name in names if names.count(name) > 1}
-    apart |= {call.name for call in source.calls if call.index < ends.get(call.name, 0)}
-    feeds: dict[str, set[str]] = {}
-    for function in source.functions:
-        if source.code(function.result) not in ("void", "int", "real"):
-            returns = [
-                s.head for s in function.body.walk() if source.words[s.span.start] == "return"
-            ]
-            arguments = [a for c in source.calls if c.name == function.name for a in c.arguments]
-            feeds[function.name] = set().union(*map(source.called, returns + arguments))
-    marked: list[str] = []
-    while new := [name for name, fed in feeds.items() if fed & apart and name not in marked]:
-        marked += new
-        apart.update(new)
-    overloads = "".join(
-        f" real {name}(array[,,,,,] int otstan) {{ return 0; }} " for name in marked
-    )
-    return apply(source, [prepend(source, "functions", overloads)] if marked else [])
