@@ -169,7 +169,9 @@ class StanDensity(Density):
 
     def caveats(self) -> list[str]:
         recipe = self._instance.recipe
-        return coverage.caveats(recipe and recipe.text) if self.engine == "embedded" else []
+        return (
+            coverage.caveats(recipe.text if recipe else None) if self.engine == "embedded" else []
+        )
 
     def with_data(self, overrides: Mapping[str, Any]) -> StanDensity:
         """The same program with some data changed, and its own count of evaluations."""

@@ -42,7 +42,8 @@ def test_statements_keep_their_meaning(load, capfd, statement, expected):
 
 def test_an_unused_transformed_parameter_still_rejects(load):
     density = load(
-        "parameters { real x; } transformed parameters { matrix[1, 1] L = cholesky_decompose([[x]]); }"
+        """parameters { real x; }
+        transformed parameters { matrix[1, 1] L = cholesky_decompose([[x]]); }"""
     )
     assert density(POINTS).tolist() == [0, -np.inf]
 
@@ -82,7 +83,8 @@ def test_generators_that_stan_itself_gets_wrong(load):
 
 
 def test_the_members_of_a_random_tuple_come_from_one_draw(load):
-    pair = "tuple(real, vector) f_rng(real m, vector v) { real z = normal_rng(m, 1); return (z, z * v); }"
+    pair = """tuple(real, vector) f_rng(real m, vector v) {
+        real z = normal_rng(m, 1); return (z, z * v); }"""
     draws = draws_of(load, "real z; vector[1] w; (z, w) = f_rng(3, [2]');", pair)
     np.testing.assert_allclose(draws[:, 1], 2 * draws[:, 0])
     assert stats.kstest(draws[:, 0], stats.norm(3).cdf).pvalue > 1e-3
@@ -185,8 +187,16 @@ GOOD = {"count": [0, 3, 1], "group": [1, 2, 1], "y": [1, 2, 3], "x": [0, 1, 2]}
 @pytest.mark.parametrize(
     ("model", "change", "words"),
     [
-        ("y ~ normal(a[group], 1);", {"group": [1, 0, 1]}, r"0 in 'group\[2\]'\. Stan counts from 1"),
-        ("for (n in 1:3) y[n] ~ normal(a[group[n]], 1);", {"group": [1, 1, 3]}, r"3 in 'group\[3\]'\."),
+        (
+            "y ~ normal(a[group], 1);",
+            {"group": [1, 0, 1]},
+            r"0 in 'group\[2\]'\. Stan counts from 1",
+        ),
+        (
+            "for (n in 1:3) y[n] ~ normal(a[group[n]], 1);",
+            {"group": [1, 1, 3]},
+            r"3 in 'group\[3\]'\.",
+        ),
         ("group ~ categorical_logit(a);", {"group": [1, 0, 1]}, r"'group\[2\]'"),
         ("y ~ normal(a[1] * x, 1);", {"x": [0, np.nan, 2]}, r"NaN in 'x\[2\]'"),
         ("target += -square(a[1] - y);", {"y": [np.nan, 1, 2]}, r"NaN in 'y\[1\]'"),

@@ -22,7 +22,7 @@ def without_jacobian_increments(source: Source) -> str:
 
 
 def without_stochastic_matrices(source: Source) -> str:
-    """A parameter becomes an array of simplexes. Any other is a plain matrix, checked at the end."""
+    """A parameter becomes an array of simplexes. Any other is a plain matrix with a check."""
     edits: list[Edit] = []
     stacked: list[str] = []
     checks: dict[str, list[str]] = {}

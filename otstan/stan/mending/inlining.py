@@ -1,4 +1,4 @@
-"""Tuples from functions that draw or change the target, and so must not run once for each member."""
+"""Tuples from functions that draw or change the target, which must not run for each member."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ DEEPEST = 8
 
 
 def with_calls_inlined(source: Source) -> str:
-    """Write out each such call that is all of an assigned value, if its function has one `return`."""
+    """Write out each such call that is a whole assigned value, if its function returns once."""
     for depth in range(DEEPEST):
         names = [function.name for function in source.functions]
         functions = {

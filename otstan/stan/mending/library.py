@@ -144,10 +144,11 @@ def _vectorised(entry: Entry, kinds: tuple[str, ...]) -> Entry:
         step = f"y {_TOTALS[suffix][1]} {scalar}({first} | {', '.join(others)})"
     arguments = ", ".join(f"{kind} x{k}" for k, kind in enumerate(kinds))
     prefix = f"otstan{zlib.crc32(arguments.encode())}_"
-    unequal = " || ".join(f"size({x}) != n" for x in sequences)
+    # The mean size, rounded up, passes the end of a shorter sequence, which is then an error.
+    count = len(sequences)
+    size = f"({' + '.join(f'size({x})' for x in sequences)} + {count - 1}) %/% {count}"
     text = (
-        f"{result} {prefix}{entry.name}({arguments}) {{ int n = size({sequences[0]}); {start};"
-        f' if ({unequal}) reject("{entry.name}: the sizes must match");'
+        f"{result} {prefix}{entry.name}({arguments}) {{ int n = {size}; {start};"
         f" for (i in 1:n) {step}; return y; }}"
     )
     return Entry(prefix, entry.name, result, kinds, text)

@@ -133,7 +133,8 @@ class _Lowering:
         return [names for names, _ in members], [kind for _, kinds in members for kind in kinds]
 
     def function(self, function: Function) -> Iterator[Edit]:
-        source, scope, arguments = self.source, _Scope(), []
+        source, scope = self.source, _Scope()
+        arguments: list[str] = []
         for span in function.arguments:
             name = source.words[span.stop - 1]
             scope.values[name], kinds = self._typed(span[:-1], name)
