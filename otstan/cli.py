@@ -233,6 +233,7 @@ def _record(draws: Draws, seed: int, arguments: Namespace) -> dict[str, Any]:
         "evaluations": draws.evaluations,
         "draws": len(draws),
         "seed": seed,
+        "unstable": diagnosis.unstable,
         "reasons": diagnosis.reasons,
         "advice": diagnosis.advice,
         "notes": diagnosis.notes,

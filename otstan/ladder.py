@@ -25,7 +25,7 @@ from otstan.training.trained import Trained
 from otstan.training.warm import rescue_draws, warm_draws
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
-from otstan.trust.improper import flat_directions
+from otstan.trust.diagnosis import LISTED_COLUMNS
 from otstan.trust.probe import SHORT_COST
 from otstan.trust.sample import Sample
 from otstan.trust.sampler import CHECK_POINTS, Attempt, Sampler
@@ -38,7 +38,6 @@ RESCUED_DIVERGENCE = 0.3
 LOST_DIVERGENCE = 60.0
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
-LISTED_COLUMNS = 4
 
 
 @dataclass(frozen=True)
@@ -105,8 +104,7 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     options = job.options
     attempt.examine()
     gaussians = attempt.sampler.metric.parts
-    if flat := flat_directions(job, gaussians[0], attempt.pool):
-        attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
+    if attempt.improper():
         return attempt, attempt.uncorrected()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)

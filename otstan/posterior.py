@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from otstan.errors import warn
@@ -18,7 +19,8 @@ from otstan.targets.density import Density
 from otstan.targets.layout import Layout
 from otstan.trust.diagnosis import Diagnosis
 from otstan.trust.evidence import Evidence
-from otstan.trust.sample import Sample
+from otstan.trust.sample import Sample, with_unstable
+from otstan.trust.tails import FEWEST_DRAWS, USUAL_DRAWS, heavy_tails
 
 # The dropped constant is measured at this many draws, to see that it is constant.
 CONSTANT_POINTS = 8
@@ -94,9 +96,27 @@ def solved(
 ) -> Posterior:
     with running(density, options, progress=progress) as job, job.stage("check"):
         solution = solver(job)
+        sample = _marked(solution.sample, density, _guessed_tails(solution, density))
     cost = {stage: count for stage, count in job.cost.items() if count}
     provenance = Provenance(options.seed, options.geometry, cost, job.history)
-    return Posterior.of(density, solution.sampler, solution.sample, provenance)
+    return Posterior.of(density, solution.sampler, sample, provenance)
+
+
+def _marked(sample: Sample, density: Density, known: list[str]) -> Sample:
+    """Trusted draws of any kind of fit, with all their unstable columns."""
+    if sample.diagnosis.verdict == "unreliable":
+        return replace(sample, diagnosis=replace(sample.diagnosis, unstable=[]))
+    own = [tail.name for tail in heavy_tails(sample.values, density.layout)]
+    return with_unstable(sample, [*known, *own])
+
+
+def _guessed_tails(solution: Solution, density: Density) -> list[str]:
+    """Too few draws show no tail, so the map's stand in. MCMC always makes enough of its own."""
+    sample, transport = solution.sample, solution.sampler.map
+    if len(sample.values) >= FEWEST_DRAWS or sample.diagnosis.method == "mcmc":
+        return []
+    points = transport.forward(transport.reference(USUAL_DRAWS, torch.Generator().manual_seed(0)))
+    return [tail.name for tail in heavy_tails(density.outputs(points, 0, False), density.layout)]
 
 
 def draw_more(
@@ -110,6 +130,7 @@ def draw_more(
         learnt, sample = posterior.sampler.climb(job)
     if learnt.refutations > posterior.sampler.refutations:
         posterior.samplers.append(learnt)
+    sample = _marked(sample, density, posterior.diagnosis.unstable)
     return Drawn(density, sample, density.evaluations - before)
 
 

@@ -12,7 +12,7 @@ from otstan.discrete import mean_field_training as training
 from otstan.discrete.effects import flipped, measure_effects
 from otstan.discrete.gibbs import CHAINS
 from otstan.discrete.label_sampler import WRONG_FORM, GibbsSampler, SummedSampler, inner_job
-from otstan.discrete.labels import LabelDensity
+from otstan.discrete.labels import Given, LabelDensity
 from otstan.discrete.mean_field import MeanFieldMap
 from otstan.discrete.structure import accepted_points, row_period, summed_view
 from otstan.discrete.summed import Summed
@@ -29,7 +29,9 @@ from otstan.targets.density import Density
 from otstan.training.convex import can_regress, convex_rounds
 from otstan.training.modes import Share
 from otstan.training.regression import GOAL
+from otstan.trust import sentences
 from otstan.trust.audit import MARGIN, Audit, audit
+from otstan.trust.improper import flat_directions
 from otstan.trust.probe import LARGEST_MISSED_SHARE
 from otstan.trust.sample import Sample
 from otstan.trust.sampler import CHECK_POINTS, Sampler
@@ -200,6 +202,10 @@ def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Discrete
         period=period,
         doubts=(UNCHECKED,),
     )
+    given = Given(density, effects.labels.view(1, -1)).job(job)
+    if density.continuous and (flat := flat_directions(given, effects.modes.parts[0], None)):
+        faults, advice = (sentences.about_flatness(flat),), (sentences.CHECK_PRIORS,)
+        return sampler.replace(faults=faults, advice=advice).climb(job)
     # The corrected draws come first: the map is trained with what they leave.
     learnt, sample = sampler.climb(job) if job.options.correct else (sampler, None)
 

@@ -17,7 +17,14 @@ from otstan.job import Job
 from otstan.targets.layout import Layout
 from otstan.trust import mcmc, sentences
 from otstan.trust.diagnosis import Method
-from otstan.trust.sample import Sample, diagnosed, doubtful_outputs, thinned
+from otstan.trust.sample import (
+    Sample,
+    diagnosed,
+    doubtful_outputs,
+    judge_tails,
+    thinned,
+    with_unstable,
+)
 from otstan.trust.sampler import Sampler
 
 ORDER_COMPONENTS = (
@@ -94,7 +101,8 @@ class SummedSampler(DiscreteSampler):
         method: Method = report.method if view.dim else "mcmc"
         diagnosis = diagnosed(job, "corrected", method, effective, reasons)
         values = job.density.outputs(points, job.seed())
-        return self, Sample(points, values, log_density, effective, diagnosis, inner.chains)
+        sample = Sample(points, values, log_density, effective, diagnosis, inner.chains)
+        return self, with_unstable(sample, report.unstable)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -141,4 +149,5 @@ class GibbsSampler(DiscreteSampler):
             )
             diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason])
         sample = Sample(points[keep], values[keep.numpy()], None, effective, diagnosis, laid_out)
-        return learnt, sample
+        sample, refusal = judge_tails(job, sample, values, count, self.wild_tails)
+        return learnt.replace(wild_tails=refusal), sample

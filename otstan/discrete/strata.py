@@ -13,13 +13,11 @@ from torch import Tensor
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.verdict import DiscreteSampler
 from otstan.job import Job
-from otstan.ladder import LISTED_COLUMNS
 from otstan.maps.mixture import uniform
 from otstan.records import Record
 from otstan.trust import sentences
 from otstan.trust.diagnosis import Method
-from otstan.trust.improper import flat_directions
-from otstan.trust.sample import Sample, diagnosed
+from otstan.trust.sample import Sample, diagnosed, with_unstable
 from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sampler
 from otstan.trust.weights import weigh
 
@@ -48,13 +46,9 @@ class Stratum(Record):
         if sampler.vouched or sampler.kernel is not None or sampler.faults:
             return self
         attempt = Attempt(self.job(job, 1), sampler)
-        if attempt.cheaply() is None:
-            if flat := flat_directions(attempt.job, sampler.metric.parts[0], attempt.pool):
-                attempt.condemn(
-                    sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS
-                )
-            elif mcmc:
-                attempt.by_mcmc()
+        attempt.weighed()
+        if not attempt.improper() and attempt.cheaply() is None and mcmc:
+            attempt.by_mcmc()
         return self.replace(sampler=attempt.sampler)
 
     def refined(self, job: Job, weight: float) -> Stratum:
@@ -190,4 +184,5 @@ class LevelSampler(DiscreteSampler):
         shared = f"The draws were shared among {len(parts)} levels by their masses{within}."
         reasons = [*self.about_map(job.density.layout), shared]
         diagnosis = diagnosed(job, "corrected", method, effective, reasons)
-        return Sample(points[order], values, lp, effective, diagnosis)
+        unstable = (name for _, part in parts for name in part.diagnosis.unstable)
+        return with_unstable(Sample(points[order], values, lp, effective, diagnosis), unstable)

@@ -14,7 +14,7 @@ from otstan.records import Record
 from otstan.targets.layout import Layout
 from otstan.trust import sentences
 from otstan.trust.audit import Audit
-from otstan.trust.sample import Sample, diagnosed, judge_tails, map_outputs
+from otstan.trust.sample import Sample, diagnosed, map_outputs
 
 # A `good` map has each discrete variable's probabilities right to this total variation.
 LARGEST_TOTAL_VARIATION = 0.02
@@ -55,9 +55,7 @@ class DiscreteSampler(Record):
             return self, self.own(job)
         try:
             with job.stage("correction"):
-                sampler, sample = self.corrected(job)
-            sample, refusal = judge_tails(job, sample, sample.values, self.wild_tails)
-            return sampler.replace(wild_tails=refusal), sample
+                return self.corrected(job)
         except BudgetExhausted:
             sampler = self if self._is_good() else self.out_of_budget()
             return sampler, sampler.own(job)

@@ -51,7 +51,10 @@ def draws_pd(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
 
 
 def summary(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
-    """Each column's mean, mcse, sd, q5, q50, q95 and ess. The mcse includes any bias."""
+    """Each column's mean, mcse, sd, q5, q50, q95 and ess. The mcse includes any bias.
+
+    If some means and sds are not to be used, a last column `unstable` marks their rows.
+    """
     import pandas as pd
 
     layout = drawn.layout
@@ -76,6 +79,8 @@ def summary(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
     }
     if rows:
         frame = pd.concat([frame, pd.DataFrame.from_dict(rows, orient="index")])
+    if (unstable := frame.index.isin(drawn.diagnosis.unstable)).any():
+        frame["unstable"] = unstable
     return frame.rename_axis("name")
 
 

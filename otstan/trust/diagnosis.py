@@ -15,6 +15,7 @@ HEADLINES = {
     "unreliable": "Do not use these draws.",
 }
 REPORT_WIDTH = 96
+LISTED_COLUMNS = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,15 +33,27 @@ class Diagnosis:
     """What to try next."""
     notes: list[str] = field(default_factory=list)
     """How the fit was made: its modes, its search and its warm start."""
+    unstable: list[str] = field(default_factory=list)
+    """Columns whose quantiles are right, but whose mean and sd are not to be used."""
 
     def __repr__(self) -> str:
         lines = [f"Verdict: {self.verdict}. {HEADLINES[self.verdict]}"]
         size = [f"The smallest effective sample size is {self.ess:,.0f}."]
+        if self.unstable:
+            size.append(
+                f"The tails of {listed(self.unstable)} are so heavy that even exact draws give an "
+                "unstable mean and sd. Report their quantiles, which can be trusted."
+            )
         sentences = self.reasons + (size if self.verdict != "unreliable" else []) + self.notes
         lines += [_bullet(sentence) for sentence in sentences]
         if self.advice:
             lines += ["What to try:", *map(_bullet, self.advice)]
         return "\n".join(lines)
+
+
+def listed(names: list[str]) -> str:
+    more = f" and {len(names) - LISTED_COLUMNS} more" if len(names) > LISTED_COLUMNS else ""
+    return ", ".join(names[:LISTED_COLUMNS]) + more
 
 
 def _bullet(sentence: str) -> str:

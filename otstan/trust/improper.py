@@ -25,6 +25,8 @@ ROUNDING = 1e-13
 LEVEL, STILL = 1e-8, 1e-6
 # No map comes this close to a posterior with an endless ridge, so a good one is spared that test.
 CLOSE_DIVERGENCE = 0.3
+# The test takes a dense decomposition, whose time would pass a fit's own beyond this dimension.
+RIDGE_DIMENSIONS = 1024
 
 
 def flat_directions(job: Job, gaussian: TransportMap, pool: Pool | None) -> list[str]:
@@ -33,11 +35,12 @@ def flat_directions(job: Job, gaussian: TransportMap, pool: Pool | None) -> list
     They include those of a straight ridge, such as two that only enter as their sum.
     """
     density, center = job.density, gaussian.center
-    if density.dim > DENSE_LIMIT:
-        return []
-    lines = identity(center) * gaussian.widths().nan_to_num(1, 1).clamp(min=1)
-    flat = lines[_is_flat(density, center, lines)]
-    if not len(flat) and (pool is None or pool.divergence > CLOSE_DIVERGENCE):
+    widths, axes = gaussian.widths().nan_to_num(1, 1).clamp(min=1), torch.arange(density.dim)
+    # A few axes at a time, so that memory does not grow with the square of the dimension.
+    blocks = ((part[:, None] == axes).to(widths) * widths for part in axes.split(DENSE_LIMIT))
+    flat = torch.cat([lines[_is_flat(density, center, lines)] for lines in blocks])
+    poor = pool is None or pool.divergence > CLOSE_DIVERGENCE
+    if not len(flat) and poor and density.dim <= RIDGE_DIMENSIONS:
         lines = _level_lines(density, gaussian)
         flat = lines[_is_flat(density, center, lines)]
     if not len(flat):
@@ -74,4 +77,5 @@ def _level_lines(density: Density, gaussian: TransportMap) -> Tensor:
     _, strengths, vectors = torch.linalg.svd(changes / sizes, full_matrices=False)
     lines = vectors[strengths < LEVEL * strengths[0]] / sizes
     lines = lines / lines.norm(dim=1, keepdim=True)
-    return lines * (lines @ gaussian.scale).norm(dim=1, keepdim=True).nan_to_num(1, 1).clamp(min=1)
+    spread = lines * gaussian.scale if gaussian.scale.ndim == 1 else lines @ gaussian.scale
+    return lines * spread.norm(dim=1, keepdim=True).nan_to_num(1, 1).clamp(min=1)

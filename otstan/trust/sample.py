@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Diagnosis, Method, Verdict
 from otstan.trust.mcmc import LARGEST_DIVERGENT_SHARE, LARGEST_RHAT, Run
 from otstan.trust.resample import effective_draws
-from otstan.trust.tails import heavy_tails
+from otstan.trust.tails import explored, heavy_tails
 
 # Of a normal posterior in d dimensions, under exp(-x) of the mass has a log density more than
 # √(d x) + x below its mean (Laurent and Massart's bound on χ²). This is x.
@@ -114,7 +115,6 @@ def from_map(
     else:
         effective = bias.effective(len(points), len(layout.headers)).cpu().numpy()
         reasons += [sentences.PROBES_PASSED] if job.density.dim else []
-        reasons += sentences.about_heavy_tails(heavy_tails(values, layout))
         diagnosis = diagnosed(job, "good", "map", effective, reasons)
     return Sample(points, values, None, effective, diagnosis)
 
@@ -129,7 +129,6 @@ def from_pool(
         *_about_bias(job, bias),
         *_about_map(job, bias),
         sentences.about_resampling(size, 1 - len(chosen.unique()) / len(chosen)),
-        *sentences.about_heavy_tails(heavy_tails(values, job.density.layout)),
     ]
     diagnosis = diagnosed(job, "corrected", "importance", effective, reasons)
     return Sample(points, values, log_density, effective, diagnosis)
@@ -165,22 +164,29 @@ def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[
 
 
 def judge_tails(
-    job: Job, sample: Sample, values: NDArray[np.float64], earlier: str
+    job: Job, sample: Sample, values: NDArray[np.float64], chains: int, earlier: str
 ) -> tuple[Sample, str]:
-    """Refuse MCMC draws that passed their checks, if a parameter's tail is too heavy for those.
+    """Find the unstable columns of MCMC draws, and refuse the draws if the chains did not explore
+    a parameter's wild tail.
 
     `values` holds every draw that was made, and `earlier` the reason for any refusal so far, which
     a luckier run does not undo. Also returns the reason that now stands.
     """
-    report = sample.diagnosis
-    if job.inner or report.method != "mcmc" or report.verdict == "unreliable":
+    report, layout = sample.diagnosis, job.density.layout
+    if report.verdict == "unreliable":
         return sample, earlier
-    tails = heavy_tails(values, job.density.layout)
-    wild = [tail for tail in tails if tail.wild]
-    refusal = sentences.about_wild_tails(wild) if wild else earlier
+    tails = heavy_tails(values, layout)
+    wild = (tail for tail in tails if tail.wild and tail.column < layout.parameter_count)
+    unexplored = [tail.name for tail in wild if not explored(tail, values, chains)]
+    refusal = sentences.about_unexplored(unexplored) if unexplored else earlier
     if refusal:
         reasons, advice = [*report.reasons, refusal], [sentences.LIGHTEN_TAILS]
         report = replace(report, verdict="unreliable", reasons=reasons, advice=advice)
-    else:
-        report = replace(report, reasons=report.reasons + sentences.about_heavy_tails(tails))
-    return replace(sample, diagnosis=report), refusal
+    return with_unstable(replace(sample, diagnosis=report), [t.name for t in tails]), refusal
+
+
+def with_unstable(sample: Sample, names: Iterable[str]) -> Sample:
+    """The sample with these columns marked too."""
+    report = sample.diagnosis
+    unstable = list(dict.fromkeys([*report.unstable, *names]))
+    return replace(sample, diagnosis=replace(report, unstable=unstable))

@@ -22,6 +22,7 @@ from otstan.records import Record
 from otstan.trust import mcmc, sentences, tuning
 from otstan.trust.audit import Audit, audit
 from otstan.trust.evidence import bridge
+from otstan.trust.improper import flat_directions
 from otstan.trust.kernel import Kernel
 from otstan.trust.probe import (
     LARGEST_MISSED_SHARE,
@@ -115,14 +116,14 @@ class Attempt:
         with job.stage("check"):
             shared = isinstance(sampler.proposal, Defensive)
             own = sampler.proposal if shared else Defensive(sampler.map)
-            pool = self._first_pool() if shared else self._weigh(own)
+            pool = self.weighed() if shared else self._weigh(own)
             bias = sampler.audit or audit(job.density, pool, job.seed())
             while self._undecided(bias, len(pool)):
                 if len(pool) >= MOST_CHECK_POINTS or job.density.allowance < 2 * len(pool):
                     break
                 pool += weigh(job.density, own, len(pool), job.generator)
                 bias = audit(job.density, pool, job.seed())
-            self.pool = pool if shared else self._first_pool()
+            self.pool = pool if shared else self.weighed()
         if not shared:
             # The map's own pool cannot show the bias of leaving a mode out, so count each one.
             found = pool.weights @ sampler.metric.log_shares(pool.points).exp()
@@ -143,6 +144,12 @@ class Attempt:
     def condemn(self, fault: str, *advice: str) -> None:
         """Record why nothing drawn with this sampler can be trusted."""
         self._learn(faults=(fault,), advice=advice)
+
+    def improper(self) -> bool:
+        """Whether the posterior has no integral, which condemns the sampler."""
+        if flat := flat_directions(self.job, self.sampler.metric.parts[0], self.pool):
+            self.condemn(sentences.about_flatness(flat), sentences.CHECK_PRIORS)
+        return bool(flat)
 
     def secure(self) -> None:
         """Probe a map that could be `good` now, in case the budget runs out during correction."""
@@ -188,7 +195,7 @@ class Attempt:
         sample = from_chains(job, run, values, self.setbacks)
         if run.faults:
             self.condemn(sentences.about_run(run), *sample.diagnosis.advice)
-        sample, refusal = judge_tails(job, sample, values, sampler.wild_tails)
+        sample, refusal = judge_tails(job, sample, values, len(run.points), sampler.wild_tails)
         self._learn(wild_tails=refusal)
         return sample
 
@@ -198,7 +205,7 @@ class Attempt:
         starts = self.exact if self.sampler.scattered is None else self.sampler.scattered
         if starts is None:
             # Unweighted starts are dispersed over all modes, which gives R-hat its power.
-            pool = self._first_pool()
+            pool = self.weighed()
             starts = pool.points[pool.log_weights >= pool.log_weights.median()]
         order = torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]
         return tuning.start_chains(job.density, self.sampler.metric, starts[order], job.generator)
@@ -210,7 +217,7 @@ class Attempt:
         for size in (draws // batches + (i < draws % batches) for i in range(batches)):
             with job.stage("correction"):
                 pool, sound = grow_pool(
-                    job.density, sampler.proposal, self._first_pool(), size, job.generator
+                    job.density, sampler.proposal, self.weighed(), size, job.generator
                 )
             self.pool = pool
             if not sound:
@@ -227,7 +234,7 @@ class Attempt:
         return from_pool(job, points, log_density, chosen, total, sampler.audit)
 
     def _vouch(self) -> bool:
-        job, sampler, pool = self.job, self.sampler, self._first_pool()
+        job, sampler, pool = self.job, self.sampler, self.weighed()
         with job.stage("check"):
             for gaussian in (sampler.metric.parts[0], *self.peaks):
                 stray = stray_mass(job.density, sampler.proposal, pool, gaussian, job.generator)
@@ -258,7 +265,8 @@ class Attempt:
         self._learn(vouched=True)
         return True
 
-    def _first_pool(self) -> Pool:
+    def weighed(self) -> Pool:
+        """The pool, which is drawn if there is none yet."""
         if self.pool is None:
             self.pool = self._weigh(self.sampler.proposal)
         return self.pool

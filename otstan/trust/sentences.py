@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from otstan.targets.layout import Layout
 from otstan.trust.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, Audit
+from otstan.trust.diagnosis import listed
 from otstan.trust.mcmc import Run
-from otstan.trust.tails import HeavyTail
 from otstan.trust.weights import Pool
 
 # Less than this would not show in a million draws.
 NOTABLE_LEAK = 1e-6
-LISTED_TAILS = 3
 
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
 STRAY_MASS = "Draws from beyond the map found a region of mass that it does not reach."
@@ -91,27 +90,13 @@ def about_weights(pool: Pool) -> str:
 
 
 def about_flatness(names: list[str]) -> str:
-    return f"The posterior is improper: its density does not fall off along {', '.join(names)}."
+    return f"The posterior is improper: its density does not fall off along {listed(names)}."
 
 
-def _listed(tails: list[HeavyTail]) -> str:
-    more = f" and {len(tails) - LISTED_TAILS} more" if len(tails) > LISTED_TAILS else ""
-    return ", ".join(tail.name for tail in tails[:LISTED_TAILS]) + more
-
-
-def about_heavy_tails(tails: list[HeavyTail]) -> list[str]:
-    if not tails:
-        return []
-    return [
-        f"The tails of {_listed(tails)} are so heavy that even exact draws give an unstable sd "
-        f"(± {tails[0].sd_error:.0%} or more here). Report quantiles instead."
-    ]
-
-
-def about_wild_tails(tails: list[HeavyTail]) -> str:
+def about_unexplored(names: list[str]) -> str:
     return (
-        f"The tails of {_listed(tails)} fall as slowly as those with no variance. Their means and "
-        "sds rest on a few far draws, of which the chains' checks say nothing."
+        f"The tails of {listed(names)} fall as slowly as those with no variance, and the chains "
+        "were not shown to explore them."
     )
 
 

@@ -1,7 +1,6 @@
 """The last rung: it stays exact where it refines its steps and where it non-centres."""
 
 import math
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from otstan.maps.mixture import Mixture
 from otstan.maps.noncentring import Noncentring
 from otstan.potentials.quadratic import LowRank
 from otstan.result import posterior_of
+from otstan.stan import Program
 from otstan.targets.torch_target import TorchDensity
 from otstan.trust.hierarchy import fit_noncentring
 from otstan.trust.hmc import State, transition
@@ -165,19 +165,38 @@ def test_a_centred_hierarchy_is_corrected_and_saved(tmp_path):
             assert abs(row["sd"] / sd - 1) < 4 / row["ess"] ** 0.5
 
 
-@pytest.mark.parametrize(("prior", "verdict"), [("cauchy", "unreliable"), ("normal", "corrected")])
-def test_chains_cannot_vouch_without_a_variance(tmp_path, monkeypatch, prior, verdict):
+CURVED = """parameters { real<lower=0> shape; real a; real b; }
+model { shape ~ inv_gamma(0.6, 0.3); a ~ normal(0, 1); b ~ normal(a ^ 2, 0.5); }"""
+
+
+@pytest.fixture
+def by_chains(monkeypatch):
     monkeypatch.setattr("otstan.trust.sampler.Attempt.cheaply", lambda attempt: None)
-    program = tmp_path / "scale.stan"
-    program.write_text(f"parameters {{ real<lower=0> s; }} model {{ s ~ {prior}(0, 1); }}")
-    with pytest.warns(otstan.OtstanWarning) if verdict == "unreliable" else nullcontext():
-        fit = otstan.fit(program, seed=1, warm_start="optimize", progress=False)
+    options = {"seed": 1, "warm_start": "optimize", "family": "affine", "progress": False}
+    return lambda: otstan.fit(Program("model", CURVED), **options)
+
+
+def test_a_wild_tail_costs_only_its_own_mean_and_sd(by_chains, tmp_path):
+    fit = by_chains()
+    report, table = fit.diagnose(), fit.summary()
+    assert (report.method, report.verdict, report.unstable) == ("mcmc", "corrected", ["shape"])
+    assert table["unstable"].tolist() == [True, False, False] and "tails of shape" in str(report)
+    assert "unstable" not in fit.summary("a")
+    for p in (0.05, 0.5, 0.95):
+        share = (fit.shape <= stats.invgamma(0.6, scale=0.3).ppf(p)).mean()
+        assert abs(share - p) < 4 * (p * (1 - p) / 2000) ** 0.5
+    fit.save(tmp_path / "fit")
+    assert otstan.load(tmp_path / "fit").diagnose().unstable == ["shape"]
+
+
+def test_chains_that_did_not_explore_a_wild_tail_are_refused(by_chains, monkeypatch):
+    monkeypatch.setattr("otstan.trust.sample.explored", lambda *_: False)
+    with pytest.warns(otstan.OtstanWarning, match="tails of shape.*not shown to explore"):
+        fit = by_chains()
         monkeypatch.setattr("otstan.trust.sample.heavy_tails", lambda *_: [])
         # A later run that happens to show no such tail keeps the first one's verdict.
-        assert fit.sample(100, seed=2, progress=False).diagnose().verdict == verdict
-    report = fit.diagnose()
-    assert (report.method, report.verdict) == ("mcmc", verdict)
-    assert ("tails of s fall as slowly" in " ".join(report.reasons)) == (prior == "cauchy")
+        assert fit.sample(100, seed=2, progress=False).diagnose().verdict == "unreliable"
+    assert fit.diagnose().verdict == "unreliable" and fit.diagnose().unstable == []
 
 
 def test_a_rounded_low_rank_metric_keeps_exact_draws_exact():

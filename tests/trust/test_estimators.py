@@ -11,7 +11,7 @@ from otstan.targets.torch_target import TorchDensity
 from otstan.trust import mcmc, tuning
 from otstan.trust.convergence import effective_size, rank_diagnostics
 from otstan.trust.evidence import bridge
-from otstan.trust.tails import heavy_tails
+from otstan.trust.tails import explored, heavy_tails
 from otstan.trust.weights import pareto_shape
 
 
@@ -89,3 +89,14 @@ def test_only_tails_without_a_variance_are_wild(law, wild):
     )
     tails = heavy_tails(values, Layout(tuple(f"x.{i}" for i in range(20)), 20, 20))
     assert sum(tail.wild for tail in tails) == 20 * wild
+
+
+@pytest.mark.parametrize("fault", ["none", "one chain", "cut short"])
+def test_a_tail_is_explored_if_all_chains_visit_all_of_it(fault):
+    # Quantiles of a Pareto tail of shape 1.5, less its last 4% if it is cut short.
+    levels = np.random.default_rng(1).uniform(0.04 * (fault == "cut short"), 1, 4000)
+    if fault == "one chain":
+        levels = levels[np.argsort(levels > 0.01, kind="stable")]
+    values = levels[:, None] ** -1.5
+    (tail,) = heavy_tails(values, Layout(("x",), 1, 1))
+    assert explored(tail, values, chains=32) == (fault == "none")
