@@ -33,7 +33,7 @@ def best_microseconds(calls, points):
 
 def overhead(size, total=4096):
     density = open_model(TRIVIAL, threads=1)
-    model = density._instance.batch.model
+    model = density._instance.without_generated.model
     points = torch.linspace(-1, 1, size, dtype=torch.float64)[:, None]
     rows, batches = list(points.numpy()), range(total // size)
     batch, counted, wrapper = best_microseconds(

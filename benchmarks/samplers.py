@@ -133,7 +133,7 @@ def nutpie_python(problem: Problem, seed: int, threads: int, *, low_rank: bool) 
 
     began = perf_counter()
     density = open_model(problem.program, problem.data, threads=threads, seed=seed)
-    engine, dim = density._instance.batch.model, density.dim
+    engine, dim = density._instance.without_generated.model, density.dim
 
     def gradient(x):
         try:

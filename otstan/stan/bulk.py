@@ -45,7 +45,7 @@ class BulkWriter:
             return False
         if len(points) * SAVED_SECONDS < instance.load_seconds:
             return False
-        return instance.without_generated().row_seconds(points) < CHEAP_ROW_SECONDS
+        return instance.without_generated.row_seconds(points) < CHEAP_ROW_SECONDS
 
     def constrain(self, points: Array) -> Array | None:
         """The parameters and transformed parameters of contiguous rows.

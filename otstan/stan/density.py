@@ -116,7 +116,7 @@ class StanDensity(Density):
         self, points: Tensor, gradient: bool, meanwhile: Callable[[], None] | None
     ) -> tuple[Tensor, Tensor | None]:
         self._check_shape(points)
-        batch = self._instance.hasty if IN_HASTE.get() else self._instance.batch
+        batch = self._instance.hasty if IN_HASTE.get() else self._instance.without_generated
         return batch.evaluate(points, gradient, self._propto, meanwhile)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
@@ -130,7 +130,7 @@ class StanDensity(Density):
         elif (bulk := self._bulk.constrain(host)) is not None:
             return bulk
         else:
-            out, failures = instance.without_generated().constrain(host, transformed=True)
+            out, failures = instance.without_generated.constrain(host, transformed=True)
             if failures:
                 rows = sorted(failures)
                 kept = instance.parameters_only().constrain(host[rows], transformed=False)[0]

@@ -8,18 +8,19 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import bridgestan
 import numpy as np
 import stanli
 
-from otstan.stan import compiled, console
+from otstan.stan import compiled, console, fusion
 from otstan.stan.compiler import to_mir
 from otstan.stan.mending import mended
 from otstan.stan.mending.tuples import split_data
-from otstan.stan.syntax import parse
+from otstan.stan.syntax import GENERATED, Source, parse
 
 _Built = TypeVar("_Built")
 
@@ -30,38 +31,68 @@ _LOADING_THREAD = (
 _DROPPED = re.compile(r"failed at every probe point \((.*?)\), so transformed", re.DOTALL)
 
 
-def _build(text: str, data: str, construct: Callable[[str, str], _Built]) -> _Built:
-    """Call `construct` on the mended program's MIR and its data."""
-    data, usual = split_data(text, data), mended(text, refused=False)
-    try:
-        return construct(to_mir(usual), data)
-    except RuntimeError:
-        if (thorough := mended(text, refused=True)) == usual:
-            raise
-    return construct(to_mir(thorough), data)
-
-
 def load(text: str, data: str, seed: int) -> bridgestan.StanModel:
-    def construct(mir: str, data: str) -> bridgestan.StanModel:
-        # Transformed data may need a stack. A model with notes prints them, so cannot borrow one.
-        if not _has_stack() and "transformed data" in parse(text).blocks:
-            probe = _sampler(mir, data, seed)
-            if not stanli._lib.stanli_warnings(probe._m):
-                return with_stack(lambda: _open(mir, data, seed))
-        notes: list[str] = []
-        with console.listening(stanli._lib, notes.append):
-            model = _open(mir, data, seed)
-        # stanli drops the outputs that it cannot compute, and only prints that it did.
-        if dropped := _DROPPED.search("".join(notes)):
-            raise RuntimeError(f"stanli compile: {dropped[1]}")
-        return model
-
-    return _build(text, data, construct)
+    return _checked(text, data, seed).model
 
 
 def load_sampler(text: str, data: str, seed: int) -> Any:
     """A `stanli.Model`, which has the samplers that a BridgeStan model lacks."""
-    return _build(text, data, lambda mir, data: _sampler(mir, data, seed))
+    _, mir, data, fused = _checked(text, data, seed)
+    with fusion.building(fused=fused):
+        return _sampler(mir, data, seed)
+
+
+class _Checked(NamedTuple):
+    """A model, and how it was built."""
+
+    model: bridgestan.StanModel
+    mir: str
+    data: str
+    fused: bool
+
+
+def _checked(text: str, data: str, seed: int) -> _Checked:
+    data, usual = split_data(text, data), mended(text, refused=False)
+    try:
+        return _fastest(usual, data, seed)
+    except RuntimeError:
+        if (thorough := mended(text, refused=True)) == usual:
+            raise
+    return _fastest(thorough, data, seed)
+
+
+def _fastest(text: str, data: str, seed: int) -> _Checked:
+    source, mir = parse(text), to_mir(text)
+
+    def built(*, fused: bool) -> _Checked:
+        with fusion.building(fused=fused):
+            return _Checked(_model(source, mir, data, seed), mir, data, fused)
+
+    if not fusion.has_loops(source):
+        return built(fused=True)
+    plain = built(fused=False)
+    # Generated quantities may not be run at trial points, so they are never fused.
+    if source.blocks.get(GENERATED):
+        return plain
+    with suppress(RuntimeError):
+        if fusion.agree((fused := built(fused=True)).model, plain.model):
+            return fused
+    return plain
+
+
+def _model(source: Source, mir: str, data: str, seed: int) -> bridgestan.StanModel:
+    # Transformed data may need a stack. A model with notes prints them, so cannot borrow one.
+    if not _has_stack() and "transformed data" in source.blocks:
+        probe = _sampler(mir, data, seed)
+        if not stanli._lib.stanli_warnings(probe._m):
+            return with_stack(lambda: _open(mir, data, seed))
+    notes: list[str] = []
+    with console.listening(stanli._lib, notes.append):
+        model = _open(mir, data, seed)
+    # stanli drops the outputs that it cannot compute, and only prints that it did.
+    if dropped := _DROPPED.search("".join(notes)):
+        raise RuntimeError(f"stanli compile: {dropped[1]}")
+    return model
 
 
 def _open(mir: str, data: str, seed: int) -> bridgestan.StanModel:

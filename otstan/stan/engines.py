@@ -18,8 +18,7 @@ from otstan.stan.data import Data
 from otstan.stan.expressions import Scope
 from otstan.stan.faults import Refusal
 from otstan.stan.program import Program
-from otstan.stan.pruning import GENERATED
-from otstan.stan.syntax import parse
+from otstan.stan.syntax import GENERATED, parse
 from otstan.targets.layout import Layout
 
 ENGINES = ("auto", "embedded", "compiled")
@@ -86,12 +85,18 @@ class Instance:
     @cached_property
     def hasty(self) -> Batch:
         """The model with a low limit on its ODE solvers' steps, if the engine can run that."""
-        try:
-            return self._rewritten(lambda text: rewrite.with_step_limit(text, HASTY_STEPS))
-        except OtstanError:
-            return self.batch
 
+        def change(text: str) -> str:
+            return rewrite.with_step_limit(rewrite.without_blocks(text, GENERATED), HASTY_STEPS)
+
+        try:
+            return self._rewritten(change)
+        except OtstanError:
+            return self.without_generated
+
+    @cached_property
     def without_generated(self) -> Batch:
+        """The model for densities, whose loops the embedded engine may fuse."""
         return self.variant({GENERATED: ""})
 
     def parameters_only(self, declarations: str | None = None) -> Batch:

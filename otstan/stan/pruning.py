@@ -7,9 +7,7 @@ from functools import lru_cache
 
 from otstan.stan.edits import Edit, apply, replace
 from otstan.stan.rewrite import without_blocks
-from otstan.stan.syntax import Source, Statement, parse
-
-GENERATED = "generated quantities"
+from otstan.stan.syntax import GENERATED, Source, Statement, parse
 
 
 def needs(source: Source) -> dict[str, set[str]]:
@@ -78,7 +76,9 @@ def _one_at_a_time(source: Source, body: Statement) -> Iterator[Edit]:
 
 def _without(source: Source, statement: Statement, dropped: set[str]) -> Iterator[Edit]:
     written = set().union(*(_written(source, inner) for inner in statement.walk()))
-    idle = bool(statement.head) and bool(written) and written <= dropped
+    leaves = not _words(source, statement.span).isdisjoint(("break", "continue"))
+    leaves &= source.words[statement.span.start] not in ("for", "while")
+    idle = bool(statement.head) and bool(written) and written <= dropped and not leaves
     if idle or not dropped.isdisjoint(_deciding(source, statement)):
         yield replace(source, statement.span, "{}")
         return

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+GENERATED = "generated quantities"
+
 _TOKEN = re.compile(
     r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/)
     |\#include[ \t]*(?:"[^"\n]*"|<[^>\n]*>|[^\s;]+)

@@ -1,5 +1,7 @@
 """What the records of CmdStan cannot show: closed forms, messages and what is left out."""
 
+import os
+
 import numpy as np
 import pytest
 import stanli
@@ -8,7 +10,7 @@ from scipy import special, stats
 
 import otstan
 from otstan.errors import DataError, OtstanWarning, ProgramError
-from otstan.stan import Program, cmdstan, coverage, mending, rewrite
+from otstan.stan import Program, cmdstan, coverage, embedded, mending, pruning, rewrite
 from otstan.stan.mending import control
 
 FUNCTIONS = """functions {
@@ -243,3 +245,92 @@ def test_cmdstan_is_not_given_data_that_it_would_draw_otherwise(load, monkeypatc
     text = "transformed data {{ real y = {}_rng(1); }} parameters {{ real x; }}"
     recipes = (load(text.format(name))._instance.recipe for name in ("exponential", "rayleigh"))
     assert list(map(cmdstan.usable, recipes)) == [True, False]
+
+
+def normal_terms(gaps, log_scale=0.0):
+    return np.sum(stats.norm.logpdf(gaps, scale=np.exp(log_scale)))
+
+
+@pytest.mark.parametrize(
+    ("statement", "truth"),
+    [
+        (
+            "for (n in 1:12) for (k in 1:3) U[n, k] ~ normal(U[1, k], exp(v[k]));",
+            lambda U, u, v: normal_terms(U - U[0], v),
+        ),
+        (
+            "for (n in 2:12) U[n] ~ normal(U[n - 1], exp(v));",
+            lambda U, u, v: normal_terms(U[1:] - U[:-1], v),
+        ),
+        (
+            "for (n in 1:12) target += normal_lpdf(v - u[n] | 0, 1);",
+            lambda U, u, v: normal_terms(v - u[:, None]),
+        ),
+        (
+            "for (n in 1:4) for (i in 1:4) target += normal_lpdf(U[n, 1] | u[i], exp(v[1]));",
+            lambda U, u, v: normal_terms(U[:4, :1] - u[:4], v[0]),
+        ),
+        (
+            "if (v[1] < 9) for (n in 1:4) { { if (1) v[2] ~ normal(0, 1); } }",
+            lambda U, u, v: 4 * normal_terms(v[1]),
+        ),
+        (
+            "if (v[1] < 9) for (n in 1:4) prior_lp(v[2]);",
+            lambda U, u, v: 4 * normal_terms(v[1]),
+        ),
+        (
+            "int i = 0; while (below(i)) { i += 1; if (i == 2) continue; } target += i * v[1];",
+            lambda U, u, v: 2 * v[0],
+        ),
+        (
+            "array[2] vector[3] A = U[1:2]; for (e in A) { A[2] = 3 * A[2]; target += e; }",
+            lambda U, u, v: np.sum(U[0] + 3 * U[1]),
+        ),
+    ],
+)
+def test_loops_that_the_engine_gets_wrong(load, normal_points, statement, truth):
+    density = load(
+        f"""functions {{ void prior_lp(real x) {{ x ~ normal(0, 1); }}
+          int below(int i) {{ return i < 2; }} }}
+        parameters {{ array[12] vector[3] U; vector[12] u; vector[3] v; }} model {{ {statement} }}"""
+    )
+    points = normal_points(3, density.dim)
+    exact = [truth(x[:36].reshape(12, 3), x[36:48], x[48:]) for x in points.numpy()]
+    np.testing.assert_allclose(density.with_constants()(points), exact)
+    np.testing.assert_allclose(np.diff(density(points)), np.diff(exact))
+
+
+def test_loops_are_fused_only_where_that_changes_nothing():
+    text = """parameters {{ vector[3] v; vector[12] u; }}
+        model {{ for (n in 1:12) {} ~ normal(0, 1); }}"""
+    fused = [embedded._checked(text.format(y), "{}", 1).fused for y in ("v[1] - u[n]", "v - u[n]")]
+    assert fused == [True, False] and not any(name.startswith("STANLI") for name in os.environ)
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "vector[3] q = rep_vector(9, 3); if (x < 5) q[2] = x;",
+        "vector[3] q; q = y; for (k in 1:2) if (x < 5) q[k] = x;",
+        "array[2] real q = {9, 9}; for (k in 1:2) while (q[k] > 5) q[k] = normal_rng(x, 1e-12);",
+        "vector[3] q = imputed(y, x);",
+        """vector[12] q; for (n in 1:12) q[n] = normal_lpdf(y | n + x, 1);
+        q += x - normal_lpdf(y | 2 + x, 1);""",
+    ],
+)
+def test_generated_quantities_that_the_engine_gets_wrong(load, statements):
+    density = load(
+        f"""functions {{ vector imputed(vector y, real x) {{
+          vector[3] z = y; if (x < 5) z[2] = x; z[1] = z[2]; return reverse(z) - z[1] + x; }} }}
+        data {{ vector[3] y; }} parameters {{ real x; }}
+        generated quantities {{ {statements} real read = q[2]; }}""",
+        {"y": [7, 8, 9]},
+    )
+    np.testing.assert_allclose(density.outputs(POINTS, 1)[:, -1], POINTS[:, 0])
+
+
+def test_leaving_a_variable_out_keeps_a_loops_exit(load):
+    text = """generated quantities { real s = 0; real t = 0;
+        for (n in 1:12) { s += 1; if (n == 2) { t = 1; break; } } }"""
+    density = load(pruning.keeping(text, frozenset("s")))
+    assert density.outputs(torch.zeros(1, 0, dtype=torch.float64), 1).tolist() == [[2]]

@@ -25,12 +25,15 @@ _ALWAYS = (
     tuples.without_tuples,
     constraints.without_jacobian_increments,
     control.without_bare_returns,
+    control.with_conditions_inside,
     control.with_whiles_wrapped,
     control.with_redraws_limited,
     control.with_counted_loops,
     control.with_fresh_counters,
     containers.with_overlaps_copied,
+    containers.with_constants_forgotten,
     densities.with_explicit_truncation,
+    densities.with_repeats_kept,
 )
 # These cost time, so they wait for a refusal.
 _AFTER_REFUSAL = (

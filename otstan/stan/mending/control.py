@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from otstan.stan import compiler
 from otstan.stan.edits import Edit, after, apply, before, replace, wrap
-from otstan.stan.effects import kept
+from otstan.stan.effects import kept, unrepeatable
 from otstan.stan.syntax import Function, Source, Statement, parse
 
 _DONE, _RESULT = "otstan_done", "otstan_result"
@@ -86,7 +86,13 @@ def with_counted_loops(source: Source) -> str:
         if not over or source.words[head.start] != "for" or _counts(source, head):
             continue
         (kind,) = compiler.types(source, (over,), over)
-        if kind.startswith("array") and kind not in ("array[] int", "array[] real"):
+        assigned = (a for s in children[0].walk() if s.simple for a in source.assignments(s.head))
+        written = {source.words[a.target.start] for a in assigned}
+        # Each use is about to compute the array again.
+        steady = written.isdisjoint(source.words[k] for k in over) and not unrepeatable(
+            source, over
+        )
+        if steady and kind.startswith("array") and kind not in ("array[] int", "array[] real"):
             name, array = source.words[head.start + 2], source.code(over)
             uses = (k for k in children[0].span if source.words[k] == name)
             edits = [replace(source, k, f"({array})[{name}]") for k in uses]
@@ -140,6 +146,17 @@ def with_whiles_wrapped(source: Source) -> str:
         if _is_while(source, statement) and _returns(source, statement):
             once = f"for (otstan_once{statement.span.start} in 1:1) {{"
             edits += wrap(source, statement.span, once, "}")
+    return apply(source, edits)
+
+
+def with_conditions_inside(source: Source) -> str:
+    """After a `continue`, a function inlined in a `while`'s condition is not called again."""
+    own, edits = {function.name for function in source.functions}, []
+    for statement in (s for s in source.statements if _is_while(source, s)):
+        span, head, _ = statement
+        if own & source.called(head) and "continue" in source.words[span.start : span.stop]:
+            test = f"while (1) {{ if (!{source.code(head[1:])}) break;"
+            edits += [replace(source, head, test), after(source, span.stop - 1, "}")]
     return apply(source, edits)
 
 

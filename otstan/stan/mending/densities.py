@@ -43,6 +43,21 @@ def with_explicit_truncation(source: Source) -> str:
     return apply(source, edits)
 
 
+def with_repeats_kept(source: Source) -> str:
+    """A density that a loop repeats becomes `turns * density`, which is rounded like a truncation's
+    term. A condition that always holds keeps the loop as it is."""
+    # A function may be inlined into a loop, whose counter it cannot see.
+    counters = {s.span: "" for function in source.functions for s in function.body.walk()}
+    for loop in (s for s in source.statements if source.words[s.span.start] == "for"):
+        counters |= {s.span: source.words[loop.head.start + 2] for s in loop.walk()}
+    edits = []
+    for span, head, _ in (s for s in source.statements if s.simple and s.span in counters):
+        words = source.words[head.start : head.stop]
+        if ("~" in words or words[0] == "target") and counters[span] not in words:
+            edits += wrap(source, span, "{if (pi() > 0) ", "}")
+    return apply(source, edits)
+
+
 def with_empty_guards(source: Source) -> str:
     """Skip Stan's mass functions on empty arrays, where they are zero and stanli refuses them."""
     defined, edits = {function.name for function in source.functions}, []
