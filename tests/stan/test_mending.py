@@ -292,7 +292,8 @@ def test_loops_that_the_engine_gets_wrong(load, normal_points, statement, truth)
     density = load(
         f"""functions {{ void prior_lp(real x) {{ x ~ normal(0, 1); }}
           int below(int i) {{ return i < 2; }} }}
-        parameters {{ array[12] vector[3] U; vector[12] u; vector[3] v; }} model {{ {statement} }}"""
+        parameters {{ array[12] vector[3] U; vector[12] u; vector[3] v; }}
+        model {{ {statement} }}"""
     )
     points = normal_points(3, density.dim)
     exact = [truth(x[:36].reshape(12, 3), x[36:48], x[48:]) for x in points.numpy()]
