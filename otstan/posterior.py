@@ -14,6 +14,7 @@ from otstan.errors import warn
 from otstan.job import Job, running
 from otstan.ladder import Solution
 from otstan.options import Options, checked_seed
+from otstan.stan.priors import NEGLIGIBLE, Priors, read_priors
 from otstan.targets.density import Density
 from otstan.targets.layout import Layout
 from otstan.trust.diagnosis import Diagnosis
@@ -22,6 +23,8 @@ from otstan.trust.sample import Sample
 
 # The dropped constant is measured at this many draws, to see that it is constant.
 CONSTANT_POINTS = 8
+# A log mass is taken for zero within this many errors, if they come to less than this many nats.
+UNIT_MASS_ERRORS, UNIT_MASS_TOLERANCE = 4, 0.2
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,16 @@ class Posterior(Drawn):
     def log_constant(self) -> float | None:
         return self.density.log_constant(self.sample.points[:CONSTANT_POINTS])
 
+    @cached_property
+    def priors(self) -> Priors:
+        model: Any = getattr(self.density, "wrapped", self.density)
+        if getattr(model, "engine", "torch") == "torch":
+            return Priors({}, observes=False)
+        if model.program is None:
+            return Priors({"unseen": ["a bridgestan.StanModel"]}, observes=True)
+        discrete = getattr(self.density, "description", dict)()
+        return read_priors(model.program, model.data, model.seed, discrete)
+
 
 def solved(
     density: Density, options: Options, solver: Callable[[Job], Solution], *, progress: bool
@@ -121,14 +134,22 @@ def stream(seed: int | None, *keys: int) -> int:
 def log_evidence(posterior: Posterior) -> Evidence:
     (value, error), constant = posterior.sampler.log_mass, posterior.log_constant
     error = float("inf") if posterior.sampler.faults else error
-    if constant is None:
-        warn(
-            "This evidence lacks the constants that `~` drops, and cannot be compared across "
-            "models. Write the program's densities as `target += …_lpdf(…)` to keep them."
+    value, priors = value + (constant or 0.0), posterior.priors
+    causes, branch = priors.sentences(), "branch" in priors.faults
+    # With no observation, a density that integrates to one is normalised, however it is written.
+    whole = abs(value) < UNIT_MASS_ERRORS * error + NEGLIGIBLE < UNIT_MASS_TOLERANCE
+    if whole and constant is not None and not (priors.observes or branch):
+        causes = []
+    if constant is None and not branch:
+        causes.append(
+            "It lacks the constants that `~` drops. Write the program's densities as "
+            "`target += …_lpdf(…)` to keep them."
         )
-    elif posterior.diagnosis.verdict == "unreliable" or posterior.sampler.faults:
+    if causes:
+        warn(" ".join(["This evidence cannot be compared across models.", *causes]))
+    if posterior.diagnosis.verdict == "unreliable" or posterior.sampler.faults:
         warn("The fit is unreliable, and so is its evidence.")
-    return Evidence(value + (constant or 0.0), error, constant is not None)
+    return Evidence(value, error, not causes)
 
 
 def warn_about(drawn: Drawn) -> None:

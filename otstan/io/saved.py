@@ -19,6 +19,7 @@ from otstan.io.schema import TAGS, SavedFit, SavedModel
 from otstan.job import one_thread
 from otstan.maps.continuous import standard_normal
 from otstan.posterior import Posterior
+from otstan.stan import check_data
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.trust.sample import Sample
@@ -34,6 +35,17 @@ class Detached(Density):
     def __init__(self, model: SavedModel, data_json: str | None, reason: str) -> None:
         self.model, self.data_json, self.reason = model, data_json, reason
         self.dim, self.layout, self.program = model.dim, model.layout, model.program
+        self.engine, self.seed = model.engine, model.seed
+
+    @property
+    def data(self) -> Mapping[str, Any]:
+        try:
+            return check_data(self.program, self.data_json).values if self.program else {}
+        except OtstanError:
+            return {}
+
+    def description(self) -> Any:
+        return self.model.discrete
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         raise self._refusal()

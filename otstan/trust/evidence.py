@@ -22,13 +22,13 @@ class Evidence:
     error: float
     """Its Monte Carlo standard error."""
     comparable: bool = True
-    """False if the value lacks constants that `~` dropped, and so cannot compare models."""
+    """False if a prior is not shown to be proper and normalised, or `~` dropped a constant."""
 
     def __float__(self) -> float:
         return self.value
 
     def __str__(self) -> str:
-        caveat = "" if self.comparable else " (up to a constant: cannot be compared across models)"
+        caveat = "" if self.comparable else " (cannot be compared across models)"
         return f"{self.value:.3f} ± {self.error:.3f}{caveat}"
 
 
