@@ -8,7 +8,7 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks import peers_report
+from benchmarks import exact, peers_report
 from benchmarks.harness import ROOT, STAN_MODELS, Store, digest, flags, isolated
 from benchmarks.measure import (
     Reference,
@@ -36,6 +36,7 @@ import {}
 print(perf_counter() - began, peak_megabytes())
 """
 BUILD_SECONDS = 1800
+REFERENCE = ROOT.parent / "shared" / "posteriors"
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ def find_posteriors(folder: Path, programs: Path, only: list[str] | None) -> lis
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = flags(__doc__)
     add = parser.add_argument
-    add("--posteriors", type=Path, default=ROOT.parent / "shared" / "posteriors")
+    add("--posteriors", type=Path, help="default: ../shared/posteriors, or else --simulated")
+    add("--simulated", action="store_true", help="run simulated posteriors with exact answers")
     add("--programs", type=Path, default=STAN_MODELS)
     add("--only", nargs="+", metavar="NAME", help="run and report these posteriors alone")
     default = [name for name in LABELS if BUILDS.get(name) != "bridgestan"]
@@ -85,6 +87,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         parser.error("--seeds, --attempts, --threads and --goals must be positive")
     if arguments.compiled:
         arguments.samplers = [*arguments.samplers, "compiled_diagonal", "compiled_low_rank"]
+    if arguments.simulated and arguments.posteriors:
+        parser.error("give --posteriors or --simulated, not both")
+    if arguments.simulated or not (arguments.posteriors or REFERENCE.is_dir()):
+        arguments.posteriors = exact.write(arguments.out / "simulated")
+    arguments.posteriors = arguments.posteriors or REFERENCE
     try:
         arguments.found = find_posteriors(arguments.posteriors, arguments.programs, arguments.only)
     except ValueError as error:

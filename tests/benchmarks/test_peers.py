@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import peers, peers_report
+from benchmarks import exact, peers, peers_report
 from benchmarks.harness import isolated
 from benchmarks.measure import Reference, cost, until_effective
 
@@ -77,6 +77,13 @@ def test_a_users_folder_is_run_and_only_otstan_is_run_again(tmp_path, capsys, mo
     capsys.readouterr()
     peers.main(flags)
     assert capsys.readouterr().out.count("(0 of 1)") == 2
+
+
+def test_a_clone_runs_the_simulated_posteriors(tmp_path, monkeypatch):
+    monkeypatch.setattr(peers, "REFERENCE", tmp_path / "absent")
+    first, again = (peers.parse(["--out", str(tmp_path)]).found for _ in range(2))
+    assert {found.name for found in first} == set(exact.SUITE)
+    assert [found.key for found in first] == [found.key for found in again]
 
 
 def test_bad_input_names_its_cause(tmp_path, capsys):
