@@ -4,7 +4,7 @@
 #   make fit MODEL=model.stan DATA=data.json ARGS="--seed 1"
 #   make compare MODEL=model.stan DATA=data.json
 #   make bench ARGS="peers --seeds 1"    (without ARGS, every benchmark)
-#   make test | lint | conformance
+#   make quick | test | lint | conformance
 
 PYTHON ?= python3
 VENV ?= .venv
@@ -16,7 +16,7 @@ unexport MODEL DATA
 export OTSTAN_MODEL := $(value MODEL)
 export OTSTAN_DATA := $(value DATA)
 
-.PHONY: demo fit compare test conformance lint bench
+.PHONY: demo fit compare quick test conformance lint bench
 
 demo: $(VENV)/.base
 	$(BIN)/otstan fit stan_models/logistic_regression.stan --data examples/data/demo.json --seed 1
@@ -26,8 +26,9 @@ fit compare: $(VENV)/.base
 	@$(BIN)/otstan $@ "$$OTSTAN_MODEL" $${OTSTAN_DATA:+--data "$$OTSTAN_DATA"} $(ARGS)
 
 # A file's tests share costly fixtures, so each goes to one worker. ARGS="-n 0" runs serially.
-test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+quick: CHOSEN := -m "not slow"
+quick test: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(CHOSEN) $(ARGS)
 
 conformance: $(VENV)/.base
 	$(BIN)/python -m conformance $(ARGS)

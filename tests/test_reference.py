@@ -44,7 +44,6 @@ def test_a_map_that_cannot_fit_is_not_called_good(run):
     assert fit.diagnose().verdict == "unreliable"
 
 
-@pytest.mark.filterwarnings("ignore:The draws are unreliable")
-def test_the_funnel_is_right_or_unreliable(run):
+def test_the_funnel_is_right_and_trusted(run):
     fit, right = run("eight_schools", "eight_schools_centered", seed=1)
-    assert right or fit.diagnose().verdict == "unreliable"
+    assert right and fit.diagnose().verdict == "corrected"
