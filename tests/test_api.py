@@ -91,12 +91,15 @@ def test_a_budget_is_kept_with_an_honest_verdict(model, budget):
     fit = otstan.fit(model, DATA, seed=1, max_evaluations=budget)
     row, verdict = fit.summary().loc["rate"], fit.diagnose().verdict
     assert fit.evaluations <= budget and len(fit) == 4000
-    if verdict == "unreliable":
-        assert budget < 20_000 and "max_evaluations" in str(fit.diagnose())
+    if budget <= 4000:
+        # Correcting 4,000 draws takes an evaluation for each.
+        assert verdict == "unreliable" and "max_evaluations" in str(fit.diagnose())
     else:
+        assert verdict == "corrected"
         assert abs(row["mean"] - MEAN) < 4 * row.mcse and abs(row.sd / SD - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_reported_errors_match_the_spread_over_seeds(model):
     rows = [otstan.fit(model, DATA, seed=s, draws=1000).summary().loc["rate"] for s in range(50)]
     scores = np.array([(row["mean"] - MEAN) / row.mcse for row in rows])

@@ -13,6 +13,8 @@ import otstan
 from otstan.arguments import parser
 from otstan.cli import _keywords, main
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "otstan"]
 ENVIRONMENT = {"PYTHONPATH": str(ROOT)}

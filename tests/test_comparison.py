@@ -16,6 +16,8 @@ from otstan.draws import Draws, record_of
 from otstan.targets.density import Chains
 from otstan.targets.torch_target import TorchDensity
 
+pytestmark = pytest.mark.slow
+
 NORMAL = """
 parameters { vector[2] x; }
 model { x ~ normal([0, 10], [1, 2]); }

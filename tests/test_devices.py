@@ -29,7 +29,7 @@ from tests.fake_cuda import FakeCuda, WrongDevice
 DIM = 3
 FAKE_DEVICE = "cuda" if torch.cuda.is_available() else "meta"
 no_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-pytestmark = pytest.mark.filterwarnings("ignore::otstan.OtstanWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::otstan.OtstanWarning")]
 
 
 def potential(kind, device):

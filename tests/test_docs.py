@@ -54,6 +54,7 @@ def reuse_builds(code, request):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_page(page, request):
     names = {"__name__": "__main__"}
     for language, code in steps(page):
@@ -68,6 +69,7 @@ def test_page(page, request):
 @pytest.mark.parametrize(
     "example", [path for path in EXAMPLES if path.stem != "yeast"], ids=lambda path: path.name
 )
+@pytest.mark.slow
 def test_example(example, request, monkeypatch, capsys):
     reuse_builds(example.read_text(encoding="utf-8"), request)
     script = Path("examples", example.name).resolve()

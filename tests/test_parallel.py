@@ -9,6 +9,8 @@ import torch
 
 import otstan
 
+pytestmark = pytest.mark.slow
+
 SEEDS = (1, 2, 3)
 
 

@@ -7,6 +7,8 @@ from scipy.stats import norm
 import otstan
 from otstan.stan import Program, cmdstan_model
 
+pytestmark = pytest.mark.slow
+
 DATA = {"J": 3, "y": [9.0, -2.0, 4.0], "sigma": [4.0, 5.0, 3.0]}
 
 

@@ -19,6 +19,8 @@ from otstan.options import Options
 from otstan.result import posterior_of
 from otstan.stan import open_model
 
+pytestmark = pytest.mark.slow
+
 own_draws = pytest.mark.filterwarnings("ignore:The draws are unreliable")
 
 OUTLIERS = """

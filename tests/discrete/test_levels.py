@@ -10,6 +10,8 @@ import otstan
 from benchmarks.discrete_studies import change_point, model_choice, shares
 from otstan.errors import ArgumentError, DataError, ProgramError
 
+pytestmark = pytest.mark.slow
+
 # Four standard errors, in sd, of a mean of the default number of draws.
 NOISE = 4 / 4000**0.5
 TWO_NORMALS = """

@@ -6,6 +6,8 @@ import otstan
 from otstan.result import posterior_of
 from tests.fake_cuda import FakeCuda
 
+pytestmark = pytest.mark.slow
+
 LEVELS = "data { int k; } parameters { real x; } model { x ~ normal(k, k); }"
 LABELS = "parameters { real a; array[%d] vector[2] z; } model { a ~ normal(0, 1); target += %s; }"
 CASES = {

@@ -28,6 +28,7 @@ def test_the_calibrated_box_of_independent_normals_is_sidaks(gaussian):
 
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.95])
 @pytest.mark.parametrize("name", ["gaussian", "skewed", "two_modes"])
+@pytest.mark.slow
 def test_default_boxes_cover(name, level, request):
     case = request.getfixturevalue(name)
     exact = case.exact | getattr(case, "derived", {})

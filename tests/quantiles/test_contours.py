@@ -31,6 +31,7 @@ def test_bounded_contours_cover_and_stay_in_the_support(skewed, level):
 
 
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.95])
+@pytest.mark.slow
 def test_a_two_mode_marginal_covers_without_phantom_modes(two_modes, level):
     curve = two_modes.fit.quantile_contour(level, vars=["a", "b"])
     covered = coverage(curve, two_modes.exact["a"], two_modes.exact["b"])
@@ -49,6 +50,7 @@ def test_two_ball_contours_match_the_exact_map(stan_models):
     assert np.linalg.norm(np.diff(curve, axis=0), axis=1).max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_banana_has_bent_contours_and_equal_quarters(stan_models):
     fit = otstan.fit(stan_models / "banana.stan", seed=1, progress=False)
     rng = np.random.default_rng(1)

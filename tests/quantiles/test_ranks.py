@@ -90,6 +90,7 @@ def test_a_poor_map_is_calibrated():
 
 
 @pytest.mark.parametrize("names", [["sigma"], ["variance", "p"], ["w"], ["y", "sigma"], ["gap"]])
+@pytest.mark.slow
 def test_marginal_ranks_are_uniform(skewed, names):
     known = skewed.exact | skewed.derived
     with warnings.catch_warnings():

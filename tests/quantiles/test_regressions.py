@@ -9,6 +9,8 @@ import pytest
 import otstan
 from benchmarks import regression_studies as studies
 
+pytestmark = pytest.mark.slow
+
 YEAST = str(Path(__file__).resolve().parents[2] / "examples" / "yeast.py")
 PAPERS_TERMS = {"Intercept", *(f"Att{n}" for n in (3, 34, 58, 66, 79, 88, 89, 96, 102))}
 

@@ -52,6 +52,7 @@ def test_one_constrained_parameter_matches_quadrature(positive, program):
 
 
 @pytest.mark.parametrize("shape", ["skewed", "two modes"])
+@pytest.mark.slow
 def test_a_known_convex_gradient_is_recovered(shape):
     generator = torch.Generator().manual_seed(1)
     z = torch.randn(3, 30_000, 3, generator=generator, dtype=torch.float64)

@@ -73,6 +73,7 @@ def test_an_error_ends_the_haste():
     assert density(RATES).isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_level_keeps_its_mass_where_haste_fails(monkeypatch):
     monkeypatch.setattr(engines, "HASTY_STEPS", 40)
     text = f"""{DECAY} data {{ int level; }} parameters {{ real k; }}

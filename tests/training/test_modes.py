@@ -11,6 +11,8 @@ from otstan.potentials.ridge import Ridge
 from otstan.training import elbow
 from otstan.trust.weights import weigh
 
+pytestmark = pytest.mark.slow
+
 
 def own_draws(fit, count=40_000):
     points, log_map = fit.map.push(fit.map.reference(count, torch.Generator().manual_seed(0)))

@@ -12,6 +12,8 @@ from otstan.training.gaussian import gaussian_rounds, laplace
 from otstan.training.sinkhorn import sinkhorn_step
 from otstan.training.units import with_units
 
+pytestmark = pytest.mark.slow
+
 SHAPE = 4.0
 
 

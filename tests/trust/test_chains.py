@@ -21,6 +21,8 @@ from otstan.trust.hmc import State, transition
 from otstan.trust.kernel import Noncentred
 from otstan.trust.sample import thinned
 
+pytestmark = pytest.mark.slow
+
 
 def normal(*shape, seed):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)

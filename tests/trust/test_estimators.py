@@ -61,6 +61,7 @@ def test_chains_that_never_move_do_not_pass():
     assert (rank_diagnostics(stuck)[1] > mcmc.STRANDED_RHAT).all()
 
 
+@pytest.mark.slow
 def test_chains_weigh_two_modes_from_a_wrong_metric():
     def part(center, scale):
         return TransportMap.gaussian(*(torch.tensor(v).double() for v in ([center], [[scale]])))

@@ -16,7 +16,7 @@ from otstan.trust.probe import LARGEST_MISSED_SHARE, ridge_share
 from otstan.trust.ridges import USUAL_COST
 from otstan.trust.weights import weigh
 
-pytestmark = pytest.mark.filterwarnings("ignore:The draws are unreliable")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The draws are unreliable")]
 
 
 def verdict(log_density, dim, **options):

@@ -8,6 +8,8 @@ from scipy import special
 import otstan
 from otstan.trust import mcmc, sampler
 
+pytestmark = pytest.mark.slow
+
 # exp(x) is gamma(4, 1) at each level or label, so no Gaussian map's own draws will do.
 MEAN, SD = special.digamma(4), special.polygamma(1, 4) ** 0.5
 SKEWED = "target += 4 * x - exp(x);"

@@ -17,6 +17,8 @@ from otstan.trust.probe import LARGEST_MISSED_SHARE, missed_share
 from otstan.trust.sampler import Attempt, Sampler
 from otstan.trust.weights import weigh
 
+pytestmark = pytest.mark.slow
+
 
 def tensor(*values):
     return torch.tensor(values, dtype=torch.float64)
