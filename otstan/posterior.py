@@ -100,7 +100,7 @@ class Posterior(Drawn):
             return Priors({}, observes=False)
         if model.program is None:
             return Priors({"unseen": ["a bridgestan.StanModel"]}, observes=True)
-        discrete = getattr(self.density, "description", dict)()
+        discrete: Any = getattr(self.density, "description", dict)()
         return read_priors(model.program, model.data, model.seed, discrete)
 
 

@@ -193,6 +193,11 @@ class _Audit:
             self.read.declared[name].sizes for name in self.read.reach(text) & self.read.data
         )
 
+    def _is_array(self, text: str) -> bool:
+        """Whether a sum has a whole container in it."""
+        parts = (part for _, part in summands(text))
+        return any(p[0] in "[{" or getattr(self.read.declared.get(p), "sizes", ()) for p in parts)
+
     def _prior(self, term: Term) -> bool:
         """Enter a density of a parameter, or a mixture of them. False if it is neither."""
         read, text = self.read, self.read.resolved(term.text)
@@ -226,7 +231,7 @@ class _Audit:
         for other in [*given, rest, *term.truncation, *(test for test, _ in term.place.tests)]:
             self._link(name, other, positions, term.place)
         # Stan sums a scalar's density over each element of a vector argument.
-        if not declaration.sizes and any(getattr(read.declared.get(a), "sizes", ()) for a in given):
+        if not declaration.sizes and any(map(self._is_array, given)):
             return False
         ends = declaration.lower or ("0" if declaration.base == "positive_ordered" else "")
         bounds, count = (ends, declaration.upper or ""), positions.size * repeats
@@ -313,10 +318,10 @@ class _Audit:
         if any(truncation):
             return math.nan
         given = ", ".join(arguments[1:])
-        low, high = (
+        below, within = (
             f"{family}_cdf({b} | {given})" if b else e for b, e in zip(bounds, "01", strict=True)
         )
-        mass = read.probed(f"{high} - {low}")
+        mass = read.probed(f"{within} - {below}")
         cut = -math.log(mass) if mass > 0 else math.nan
         # A small loss at arbitrary values of other parameters says nothing of the true one.
         settled = cut > NEGLIGIBLE or all(map(read.constant, [*bounds, *arguments[1:]]))
@@ -417,8 +422,8 @@ class _Audit:
         fed = [text for text in texts if read.depends(text) and read.reach(text) & read.data]
         if not any(self._has_array(text) or not self.observes for text in fed):
             for k, term in enumerate(self.loose):
-                if k not in spent and not _CENSORS.search(term.text):
-                    around = " ".join(test for test, _ in term.place.tests)
+                around = " ".join(test for test, _ in term.place.tests)
+                if not (k in spent or _CENSORS.search(term.text) or self._has_array(around)):
                     self.faults["unread"] |= read.depends(f"{term.text} {around}")
 
     def _total(self, term: Term) -> float:

@@ -20,6 +20,7 @@ from otstan.stan.tildes import tildes
 
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
 _DENSITY = re.compile(r"\w+_lu?p[dm]f")
+_ELEMENTWISE = re.compile(r"(?!multi_|dirichlet|lkj|\w*wishart)\w+_lu?pdf")
 # Bounds recursion, and chains of definitions that each use the last one twice.
 DEEPEST = 6
 _read = lru_cache(maxsize=1024)(Source)
@@ -76,7 +77,8 @@ def pieces(text: str, separator: str) -> list[str]:
 
 def summands(text: str) -> Iterator[tuple[int, str]]:
     source = _read(text := bare(text))
-    words, start, index, cuts = source.words, 0, 0, []
+    words, start, index = source.words, 0, 0
+    cuts: list[int] = []
     while index < len(words):
         if words[index] == "?":
             cuts = []
@@ -118,6 +120,13 @@ def references(text: str) -> Iterator[tuple[str, list[str], int, int]]:
                 held.append(source.code(source.inside(index)))
                 index = source.closer[index] + 1
             yield words[first], held, source.tokens[first].start, source.tokens[index - 1].stop
+
+
+def _listed(text: str) -> list[str]:
+    """The items of `[a, b]` or `{a, b}`."""
+    source = _read(text := text.removesuffix("'"))
+    whole = text[0] in "[{" and source.closer[0] == len(source.words) - 1
+    return pieces(text[1:-1], ",") if whole else []
 
 
 class Reading:
@@ -282,6 +291,12 @@ class Reading:
                     tests = tuple(dict.fromkeys(place.tests + there.tests))
                     turned = -sign * own if operator == "-" else sign * own
                     self._add(value, Place(loops, tests, place.depth + 1), turned)
+                continue
+            if whole == part and _ELEMENTWISE.fullmatch(name) and (items := _listed(arguments[0])):
+                for item in items:
+                    self._add(
+                        f"{name}({item} | {', '.join(arguments[1:])})", place, sign * own, ends
+                    )
                 continue
             name = re.sub(r"_lup([dm]f)$", r"_lp\1", name)
             # A density of the data is the likelihood, however it is computed.
