@@ -37,6 +37,8 @@ def reason(message: str) -> str:
 
 def refusal(program: Program, cause: str) -> Refusal:
     """It gives the line of the first call that the cause names."""
+    if cause.startswith(("Syntax error", "Semantic error")):
+        cause = "it needs a rewrite that otstan cannot make"
     source, words = program.parsed, set(re.findall(r"\w+", cause))
     named = (k for k, name in function_names(source).items() if {name, source.words[k]} & words)
     place = f"'{program.label}'"

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 from otstan.stan.mending import (
     calls,
+    constants,
     constraints,
     containers,
     control,
@@ -31,7 +32,7 @@ _ALWAYS = (
     control.with_counted_loops,
     control.with_fresh_counters,
     containers.with_overlaps_copied,
-    containers.with_constants_forgotten,
+    constants.with_constants_forgotten,
     densities.with_explicit_truncation,
     densities.with_repeats_kept,
 )

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 from otstan.stan import columns, compiler
 from otstan.stan.edits import Edit, apply, before, prepend, replace
+from otstan.stan.effects import kept_variable
 from otstan.stan.syntax import Declaration, Source
 
 _STOCHASTIC = ("row_stochastic_matrix", "column_stochastic_matrix")
 
 
 def without_jacobian_increments(source: Source) -> str:
-    """Each becomes a call of the library's `otstan_add_jacobian`."""
+    """A lower bound's transform adds its argument to the Jacobian. Its gradient is NaN once the
+    exponential overflows, so the whole part, which has no gradient, goes in alone."""
+    parts = ("floor(otstan_x)", "otstan_x - floor(otstan_x)")
+    added = " ".join(
+        f"{{real otstan_y = lower_bound_jacobian({part}, 0); {kept_variable('otstan_y')}}}"
+        for part in parts
+    )
     edits = []
-    for _, head, _ in source.statements:
+    for span, head, _ in source.statements:
         if source.words[head.start : head.start + 3] == ["jacobian", "+", "="]:
             (kind,) = compiler.types(source, (head[3:],), head[3:])
             total = "{}" if kind in ("int", "real") else "sum(to_array_1d({}))"
-            call = f"otstan_add_jacobian({total.format(source.code(head[3:]))})"
-            edits.append(replace(source, head, call))
+            value = total.format(source.code(head[3:]))
+            edits.append(replace(source, span, f"{{real otstan_x = {value}; {added}}}"))
     return apply(source, edits)
 
 

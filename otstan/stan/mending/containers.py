@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from otstan.stan import compiler
-from otstan.stan.edits import Edit, after, apply, before, wrap
-from otstan.stan.syntax import GENERATED, Source, Statement
+from otstan.stan.edits import Edit, apply, before, wrap
+from otstan.stan.syntax import Source, Statement
 
 
 def with_second_indices(source: Source) -> str:
@@ -48,26 +48,4 @@ def with_overlaps_copied(source: Source) -> str:
             if len(target) > 1 and operator == "=" and name in bare and not copied:
                 if compiler.types(source, (value,), value)[0] not in ("int", "real"):
                     edits += wrap(source, value, "{", "}[1]")
-    return apply(source, edits)
-
-
-def with_constants_forgotten(source: Source) -> str:
-    """In generated quantities, stanli reads an element from a container's first, constant value
-    after a branch has overwritten it. It forgets that value once a `while` has assigned it."""
-    if not source.blocks.get(GENERATED):
-        return source.text
-    edits = []
-    for body in filter(None, [source.body(GENERATED), *(f.body for f in source.functions)]):
-        simple = [s for s in body.walk() if s.simple]
-        writes = [(s, a) for s in simple for a in source.assignments(s.head) if a.operator]
-        changed = {source.words[a.target.start] for _, a in writes if len(a.target) > 1}
-        changed -= {d.name for s in simple for d in source.declared(s.head) if d.base == "int"}
-        for statement, (target, _, _) in writes:
-            if len(target) == 1 and (name := source.words[target.start]) in changed:
-                once = "int otstan_turn = 0; while (otstan_turn < 1) { otstan_turn += 1;"
-                touch = f" {{{once} {name} = {name};}}}}"
-                if source.declares(statement.head):
-                    edits.append(after(source, statement.head.stop, touch))
-                else:
-                    edits += wrap(source, statement.span, "{", f"{touch}}}")
     return apply(source, edits)

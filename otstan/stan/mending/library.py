@@ -75,9 +75,7 @@ def _declared(source: Source, function: Function) -> tuple[str, ...]:
 
 
 def with_library(source: Source, *, spares: bool) -> str:
-    names, edits = function_names(source), []
-    # Other rewrites call some of the library by its own names.
-    definitions = [entries()[name].text for name in names.values() if name in entries()]
+    names, edits, definitions = function_names(source), [], []
     usable = [entry for entry in entries().values() if spares or not entry.spare]
     for call in source.calls:
         name, count = names[call.index], len(call.arguments)

@@ -107,9 +107,15 @@ class _Lowering:
         self.results = dict(_BUILT_IN)
         for function in source.functions:
             if "tuple" in source.words[function.result.start : function.result.stop]:
+                if len(self._shapes(function.name)) > 1:
+                    raise RuntimeError(f"unsupported: the overloads of {function.name}'s tuple")
                 stem, suffix, *_ = _SUFFIX.split(function.name, maxsplit=1)
                 names = self._typed(function.result, stem)[0]
                 self.results[function.name] = _each(lambda n, s=suffix: n + (s or ""), names)
+
+    def _shapes(self, name: str) -> set[str]:
+        """A call is rewritten by its name alone, so all overloads must return alike."""
+        return {str(self._typed(f.result, "")[0]) for f in self.source.functions if f.name == name}
 
     def _typed(self, span: range, name: str, outer: tuple[str, ...] = ()) -> tuple[Tree, list[str]]:
         """The variables that stand for one of this type, and the type of each."""

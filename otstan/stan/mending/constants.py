@@ -1,0 +1,119 @@
+"""Constants that stanli goes on reading after a branch has overwritten them.
+
+In `real k = 1; if (x > 0) k = -1; if (k > 0) …`, it decides the last condition as it loads. It
+forgets the constant at a plain `k = k;` after the branch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from otstan.stan.edits import Edit, after, apply, before
+from otstan.stan.syntax import Source, Statement
+
+
+def with_constants_forgotten(source: Source) -> str:
+    edits: list[Edit] = []
+    for function in source.functions:
+        # Any argument may vary, for all that the function can tell.
+        arguments = {source.words[span[-1]] for span in function.arguments}
+        edits += _Flow(source, [function.body], arguments).edits()
+    blocks = [
+        body for name in source.blocks if name != "transformed data" and (body := source.body(name))
+    ]
+    edits += _Flow(source, blocks, {d.name for d in source.declarations("parameters")}).edits()
+    return apply(source, edits)
+
+
+class _Flow:
+    """Variables of one name count as one, which only ever adds statements that change nothing."""
+
+    def __init__(self, source: Source, bodies: list[Statement], inputs: set[str]) -> None:
+        self.source, self.bodies = source, bodies
+        statements = [statement for body in bodies for statement in body.walk()]
+        writes = [
+            (source.words[a.target.start], (*a.target[1:], *a.value), a.operator == "=")
+            for s in statements
+            if s.simple
+            for a in source.assignments(s.head)
+            if a.operator
+        ]
+        declared = [d for s in statements for d in source.declared(s.head)]
+        self.integers = {d.name for d in declared if d.base == "int"}
+        self.varying = set(inputs)
+        """What may differ from one point or draw to the next."""
+        while True:
+            known = len(self.varying)
+            self.varying |= {name for name, reads, _ in writes if self._varies(reads)}
+            for statement in (s for s in statements if s.children and self._varies(s.head)):
+                self.varying |= self._written(statement) | self._counter(statement)
+            if len(self.varying) == known:
+                break
+        # stanli keeps track of a lone integer, and of what is computed from a parameter.
+        others = {d.name for d in declared if d.base != "int" or d.sizes}
+        computed = {d.name for d in source.declarations("parameters")}
+        self.constant = others & {
+            name
+            for name, reads, sets in writes
+            if sets and computed.isdisjoint(source.words[k] for k in reads)
+        }
+        """What may hold a constant at some time."""
+
+    def _varies(self, indices: range | tuple[int, ...]) -> bool:
+        words = (self.source.words[k] for k in indices)
+        return any(word in self.varying or word.endswith("_rng") for word in words)
+
+    def _counter(self, statement: Statement) -> set[str]:
+        words, start = self.source.words, statement.span.start
+        return {words[start + 2]} if words[start] == "for" else set()
+
+    def _written(self, statement: Statement) -> set[str]:
+        """The variables from outside that a statement assigns."""
+        source, heads = self.source, [s.head for s in statement.walk() if s.simple]
+        assigned = {source.words[a.target.start] for h in heads for a in source.assignments(h)}
+        return assigned - {d.name for head in heads for d in source.declared(head)}
+
+    def _is_decided_late(self, statement: Statement) -> bool:
+        """Whether it holds a branch, a loop or an integer that depends on the point."""
+        return any(
+            self._varies(s.head) and (s.children or self._sets_integer(s)) for s in statement.walk()
+        )
+
+    def _sets_integer(self, statement: Statement) -> bool:
+        targets = (a.target.start for a in self.source.assignments(statement.head))
+        return any(self.source.words[k] in self.integers for k in targets)
+
+    def edits(self) -> Iterator[Edit]:
+        for body in self.bodies:
+            for child in body.children:
+                yield from self._edits(child, None)
+
+    def _edits(self, statement: Statement, loop: Statement | None) -> Iterator[Edit]:
+        source = self.source
+        if not statement.children or not self._is_decided_late(statement):
+            return
+        names = self._written(statement) & self.constant
+        if loop is not None:
+            # What no turn reads can wait until the loop has ended.
+            names &= self._read(loop)
+        looping = source.words[statement.span.start] in ("for", "while")
+        for child in statement.children:
+            inner = statement if looping else loop
+            if statement.head and child.children and child.head:
+                # A header's lone statement needs braces to be followed by another.
+                if found := list(self._edits(child, inner)):
+                    yield from [before(source, child.span.start, "{"), *found]
+                    yield after(source, child.span.stop - 1, "}")
+                continue
+            # The braces of a header's own body add nothing to it.
+            for part in child.children if statement.head else (child,):
+                yield from self._edits(part, inner)
+        # Braces around the two would make stanli run them as one, and keep the constant.
+        yield from (after(source, statement.span[-1], f" {k} = {k};") for k in sorted(names))
+
+    def _read(self, loop: Statement) -> set[str]:
+        source, heads = self.source, [s.head for s in loop.walk()]
+        targets = {
+            a.target.start for s in loop.walk() if s.simple for a in source.assignments(s.head)
+        }
+        return {source.words[k] for head in heads for k in head if k not in targets}
