@@ -32,7 +32,9 @@ class Refusal(ProgramError):
 
 
 def reason(message: str) -> str:
-    return re.sub(r"otstan\d*_", "", _ORIGIN.sub("", message.partition(" | in: ")[0])).strip()
+    return re.sub(
+        r"_otstan_at\d+|otstan\d*_", "", _ORIGIN.sub("", message.partition(" | in: ")[0])
+    ).strip()
 
 
 def refusal(program: Program, cause: str) -> Refusal:

@@ -30,7 +30,6 @@ _ALWAYS = (
     control.with_whiles_wrapped,
     control.with_redraws_limited,
     control.with_counted_loops,
-    control.with_fresh_counters,
     containers.with_overlaps_copied,
     constants.with_constants_forgotten,
     densities.with_explicit_truncation,
@@ -43,12 +42,14 @@ _AFTER_REFUSAL = (
     containers.with_second_indices,
     densities.with_empty_guards,
 )
+# These see to the statements that the others added, too.
+_LAST = (liveness.with_checks_kept, control.with_unique_names)
 
 
 @lru_cache(maxsize=64)
 def mended(text: str, *, refused: bool) -> str:
     """Raises RuntimeError, as the engine does, for what cannot be mended."""
-    for step in (*_ALWAYS, *_AFTER_REFUSAL * refused, liveness.with_checks_kept):
+    for step in (*_ALWAYS, *_AFTER_REFUSAL * refused, *_LAST):
         text = step(parse(text))
     text = library.with_library(parse(text), spares=refused)
     return calls.without_unsafe_inlining(parse(text))

@@ -93,6 +93,8 @@ class _Flow:
         if not statement.children or not self._is_decided_late(statement):
             return
         names = self._written(statement) & self.constant
+        if self._varies(statement.head) and (stale := self._replaced_integers(statement)):
+            raise RuntimeError(f"unsupported: one branch both replaces and reads {min(stale)}")
         if loop is not None:
             # What no turn reads can wait until the loop has ended.
             names &= self._read(loop)
@@ -110,6 +112,17 @@ class _Flow:
                 yield from self._edits(part, inner)
         # Braces around the two would make stanli run them as one, and keep the constant.
         yield from (after(source, statement.span[-1], f" {k} = {k};") for k in sorted(names))
+
+    def _replaced_integers(self, statement: Statement) -> set[str]:
+        """Integer arrays that it assigns whole, and reads. No rewrite was found to cure those."""
+        source = self.source
+        targets = [
+            a.target for s in statement.walk() if s.simple for a in source.assignments(s.head)
+        ]
+        whole = {source.words[target.start] for target in targets if len(target) == 1}
+        return (
+            whole & self._written(statement) & self.integers & self.constant & self._read(statement)
+        )
 
     def _read(self, loop: Statement) -> set[str]:
         source, heads = self.source, [s.head for s in loop.walk()]

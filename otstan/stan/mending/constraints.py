@@ -13,10 +13,10 @@ _STOCHASTIC = ("row_stochastic_matrix", "column_stochastic_matrix")
 def without_jacobian_increments(source: Source) -> str:
     """A lower bound's transform adds its argument to the Jacobian. Its gradient is NaN once the
     exponential overflows, so the whole part, which has no gradient, goes in alone."""
-    parts = ("floor(otstan_x)", "otstan_x - floor(otstan_x)")
-    added = " ".join(
-        f"{{real otstan_y = lower_bound_jacobian({part}, 0); {kept_variable('otstan_y')}}}"
-        for part in parts
+    added = (
+        "real otstan_whole = lower_bound_jacobian(floor(otstan_x), 0);"
+        " real otstan_rest = lower_bound_jacobian(otstan_x - floor(otstan_x), 0);"
+        f" {kept_variable('otstan_whole, otstan_rest')}"
     )
     edits = []
     for span, head, _ in source.statements:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 
 from otstan.stan import compiler
@@ -101,19 +102,29 @@ def with_counted_loops(source: Source) -> str:
     return source.text
 
 
-def with_fresh_counters(source: Source) -> str:
-    """stanli takes a loop's counter for an earlier variable of its name, whose scope has ended."""
-    loops = [s for s in source.statements if source.words[s.span.start] == "for"]
-    taken = {d.name for statement in source.statements for d in source.declared(statement.head)}
-    taken |= {source.words[s.head.start + 2] for s in loops if not _counts(source, s.head)}
-    taken |= {
-        source.words[span[-1]] for function in source.functions for span in function.arguments
-    }
+def with_unique_names(source: Source) -> str:
+    """stanli takes a local or a counter for an earlier variable of its name, whose scope has ended.
+    It is then wrong, or crashes. Counters alone may share a name."""
+    words, outputs = source.words, [source.body(name) for name in source.blocks if name != "model"]
+    counters, locals_, taken = [], [], Counter[str]()
+    for statement in source.statements:
+        span, head, children = statement
+        if words[span.start] == "for":
+            scope = words[head.start + 2], span
+            (counters if _counts(source, head) else locals_).append(scope)
+        for child in children if not head else ():
+            names = [d.name for d in source.declared(child.head)]
+            if statement in outputs:
+                taken.update(names)
+            else:
+                locals_ += [(name, range(child.span.start, span.stop)) for name in names]
+    taken.update(name for name, _ in locals_)
+    taken.update(words[span[-1]] for function in source.functions for span in function.arguments)
+    taken.update({name for name, _ in counters})
     edits = []
-    for span, head, _ in loops:
-        if _counts(source, head) and (name := source.words[head.start + 2]) in taken:
-            uses = (k for k in span if source.words[k] == name and source.words[k + 1] != "(")
-            edits += [replace(source, k, f"{name}_otstan_counter") for k in uses]
+    for name, span in (scope for scope in counters + locals_ if taken[scope[0]] > 1):
+        uses = (k for k in span if words[k] == name and words[k + 1] != "(")
+        edits += [replace(source, k, f"{name}_otstan_at{span.start}") for k in uses]
     return apply(source, edits)
 
 
