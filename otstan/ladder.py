@@ -108,6 +108,9 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     if flat := flat_directions(job, gaussians[0], attempt.pool):
         attempt.condemn(sentences.about_flatness(flat[:LISTED_COLUMNS]), sentences.CHECK_PRIORS)
         return attempt, attempt.uncorrected()
+    if start.extent and (rounded := start.extent.rounded):
+        attempt.condemn(sentences.about_rounding(rounded[:LISTED_COLUMNS]), sentences.UNBOUND)
+        return attempt, attempt.uncorrected()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
         attempt.setbacks.append("The search found more peaks than the map could cover.")
@@ -168,6 +171,8 @@ def _about_search(job: Job, start: Start, metric: Mixture) -> list[str]:
         f"A search from {start.starts} starts found {found}{tail}. No search can prove that "
         "none is left."
     ]
+    if extent := start.extent:
+        notes.append(sentences.about_scans(extent.reaches, extent.axes, job.density.dim))
     if count > 1:
         places = mode_places(job.density, metric)
         shown = min(LISTED_COLUMNS, layout.parameter_count)

@@ -24,11 +24,13 @@ POLISHES, POLISHED_NATS = 4, 0.01
 # One Laplace sd from a smooth peak the density has dropped by half a nat. If it has dropped by
 # less than this, the curvature belongs to a kink and says nothing of the mass.
 SMALLEST_DROP = 0.05
+# A spike stands this many nats above its slab, and has this many nats less volume.
+SPIKE_NATS = 0.5
 ROUNDS = 12
 MASS_POINTS, FEWEST_EFFECTIVE, MISPLACED = 256, 8, 15.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Peak:
     summit: Tensor
     value: float
@@ -38,6 +40,10 @@ class Peak:
     def distance(self, points: Tensor) -> Tensor:
         """From the summit, in sd."""
         return self.gaussian.whiten(points - self.summit + self.gaussian.center).norm(dim=1)
+
+    def is_below(self, value: float) -> bool:
+        """Whether a summit of this height is another one, however near: a spike on this peak."""
+        return value > self.value + SPIKE_NATS
 
 
 def climbs_to(job: Job, peaks: list[Peak], point: Tensor, value: float) -> bool:
@@ -52,7 +58,8 @@ def climbs_to(job: Job, peaks: list[Peak], point: Tensor, value: float) -> bool:
 
 
 def is_known(job: Job, peaks: list[Peak], found: Peak) -> bool:
-    center = found.gaussian.center[None]
+    center, volume = found.gaussian.center[None], found.gaussian.scale_log_det() + SPIKE_NATS
+    peaks = [p for p in peaks if not p.is_below(found.value) or p.gaussian.scale_log_det() < volume]
     if any(peak.gaussian.whiten(center).norm() < 2 * SAME_MODE for peak in peaks):
         return True
     return climbs_to(job, peaks, found.summit, found.value)

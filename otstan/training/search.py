@@ -14,7 +14,9 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.mixture import uniform
 from otstan.targets.ascent import ascend
-from otstan.training.peaks import SAME_MODE, Peak, climbs_to, find_peak, is_known
+from otstan.training.peaks import SAME_MODE, SPIKE_NATS, Peak, climbs_to, find_peak, is_known
+from otstan.training.scan import Scan
+from otstan.training.survey import new_shoulders, new_starts, scan_peak
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.
 STAN_RADIUS, BOX_RADII = 2.0, (2.0, 5.0, 10.0)
@@ -39,6 +41,9 @@ NEGLIGIBLE_SHARE = 1e-4
 @dataclass
 class Search:
     peaks: list[Peak] = field(default_factory=list)
+    shoulders: list[Peak] = field(default_factory=list)
+    """Components for mass that has no summit, such as a plateau."""
+    scans: dict[Peak, Scan] = field(default_factory=dict)
     starts: int = 0
     last_discovery: int = 0
     """How many starts had been tried when the latest mode of any mass was found."""
@@ -46,8 +51,8 @@ class Search:
 
     @property
     def modes(self) -> list[Peak]:
-        """The peaks that have mass, heaviest first."""
-        ranked = sorted(self.peaks, key=lambda peak: -peak.log_mass)
+        """The peaks and shoulders that have mass, heaviest first."""
+        ranked = sorted(self.peaks + self.shoulders, key=lambda peak: -peak.log_mass)
         if len(ranked) < 2:
             return ranked
         masses = ranked[0].gaussian.center.new_tensor([peak.log_mass for peak in ranked])
@@ -80,14 +85,29 @@ def search_modes(job: Job, starts: Tensor, covariance: Tensor | None = None) -> 
         _wave(job, search, starts, iterations, covariance)
         if wanted != 0:
             _wave(job, search, _dispersed(job, search, SCOUTS), SCOUT_ITERATIONS)
-        while wanted != 0 and len(search.modes) <= MOST_MODES:
-            enough = search.last_discovery + max(FRUITLESS_STARTS, 2 * search.last_discovery)
-            needed = min(enough, MOST_STARTS) if len(search.modes) > 1 else 0
-            if search.starts >= max(needed, wanted or 0):
-                break
-            _wave(job, search, _dispersed(job, search, WAVE), WAVE_ITERATIONS)
+            _widen(job, search, wanted or 0)
         search.finished = True
     return search
+
+
+def _widen(job: Job, search: Search, fewest_starts: int) -> None:
+    """Scan from every mode. Shoulders come last, so that what has a summit is found by it."""
+    examined: set[Peak] = set()
+    while len(modes := search.modes) <= MOST_MODES:
+        enough = search.last_discovery + max(FRUITLESS_STARTS, 2 * search.last_discovery)
+        several = sum(mode in search.peaks for mode in modes) > 1
+        known = search.peaks + search.shoulders
+        if mode := next((mode for mode in modes if mode not in search.scans), None):
+            search.scans[mode] = scan_peak(job.density, mode)
+            if found := new_starts(search.scans[mode], mode, search.peaks):
+                _wave(job, search, found[0], WAVE_ITERATIONS, found[1])
+        elif search.starts < max(min(enough, MOST_STARTS) if several else 0, fewest_starts):
+            _wave(job, search, _dispersed(job, search, WAVE), WAVE_ITERATIONS)
+        elif mode := next((mode for mode in modes if mode not in examined), None):
+            examined.add(mode)
+            search.shoulders += new_shoulders(job, search.scans[mode], mode, known)
+        else:
+            break
 
 
 def _dispersed(job: Job, search: Search, count: int) -> Tensor:
@@ -119,7 +139,7 @@ def _wave(
     job: Job, search: Search, starts: Tensor, iterations: int, covariance: Tensor | None = None
 ) -> None:
     known = search.modes
-    if known:
+    if known and covariance is None:
         covariance = known[0].gaussian.scale @ known[0].gaussian.scale.mT
     # A run that haste stops short is finished by `find_peak`, on the density itself.
     runs = ascend(job.density, starts, iterations, covariance, hasty=True)
@@ -131,7 +151,8 @@ def _wave(
     dead_ends = 0
     while dead_ends < DEAD_ENDS and len(search.modes) <= MOST_MODES:
         for peak in search.peaks:
-            pending &= peak.distance(runs.points) > SAME_MODE
+            above = runs.arrived & (runs.values > peak.value + SPIKE_NATS)
+            pending &= above | (peak.distance(runs.points) > SAME_MODE)
         if search.peaks:
             best = search.modes[0]
             masses = runs.values + volumes.clamp(min=float(best.gaussian.scale_log_det()))
@@ -142,7 +163,9 @@ def _wave(
         pool = pending & runs.arrived if (pending & runs.arrived).any() else pending
         index = int(runs.values.where(pool, -math.inf).argmax())
         pending[index] = False
-        if climbs_to(job, search.peaks, runs.points[index], float(runs.values[index])):
+        value, arrived = float(runs.values[index]), bool(runs.arrived[index])
+        higher = [peak for peak in search.peaks if not (arrived and peak.is_below(value))]
+        if climbs_to(job, higher, runs.points[index], value):
             continue
         found = find_peak(job, runs, index, iterations)
         if found is None:

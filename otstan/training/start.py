@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ from otstan.potentials.quadratic import LowRank, identity
 from otstan.targets.ascent import ascend
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
 from otstan.training.peaks import CHORD
-from otstan.training.search import BOX_RADII, MOST_MODES, SCOUTS, Search, box_starts, search_modes
+from otstan.training.search import BOX_RADII, MOST_MODES, SCOUTS, box_starts, search_modes
+from otstan.training.survey import Extent, scan_point, strays
 
 FIRST_STARTS = 4
 # As Stan does, try up to 100 points to find some where the density is finite.
@@ -62,6 +63,7 @@ class Start:
     draws: Tensor | None = None
     peaked: bool = True
     """False if every ascent climbed without end, as in a centred hierarchical model."""
+    extent: Extent | None = None
 
 
 def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start:
@@ -80,7 +82,7 @@ def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start
         given.append(box_starts(job, FIRST_STARTS))
     starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
     if density.dim > DENSE_LIMIT:
-        return _large_start(job, starts, draws)
+        return _scanned(job, _large_start(job, starts, draws))
 
     search = search_modes(job, starts, covariance)
     modes = search.modes
@@ -90,11 +92,25 @@ def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start
     if len(modes) > MOST_MODES:
         scattered = torch.stack([gaussian.center for gaussian in gaussians])
         gaussians, masses = gaussians[:1], masses[:1]
-    return Start(gaussians, masses, *_extent(search), scattered, draws, bool(modes))
+    extent = Extent.of([search.scans[mode] for mode in modes if mode in search.scans])
+    effort = search.starts, search.starts - search.last_discovery, search.finished
+    start = Start(gaussians, masses, *effort, scattered, draws, bool(modes), extent)
+    return start if modes else _scanned(job, start)
 
 
-def _extent(search: Search) -> tuple[int, int, bool]:
-    return search.starts, search.starts - search.last_discovery, search.finished
+def _scanned(job: Job, start: Start) -> Start:
+    """With no mode's Gaussian to build on, the map cannot cover what a scan finds. Chains must."""
+    if job.options.search == 0 or not start.finished:
+        return start
+    center = start.gaussians[0].center
+    try:
+        scan = scan_point(job.density, center)
+    except BudgetExhausted:
+        return replace(start, finished=False)
+    if found := strays(scan):
+        known = center[None] if start.scattered is None else start.scattered
+        start = replace(start, scattered=torch.cat([known, torch.stack(found)]))
+    return replace(start, extent=Extent.of([scan]))
 
 
 def _finite_starts(job: Job, starts: Tensor) -> Tensor:

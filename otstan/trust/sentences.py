@@ -11,6 +11,7 @@ from otstan.trust.weights import Pool
 # Less than this would not show in a million draws.
 NOTABLE_LEAK = 1e-6
 LISTED_TAILS = 3
+LISTED_SCANS = 6
 
 OUT_OF_BUDGET = "The budget of evaluations ran out before the draws could be shown to be right."
 STRAY_MASS = "Draws from beyond the map found a region of mass that it does not reach."
@@ -28,6 +29,10 @@ CHECK_PRIORS = (
 )
 LIGHTEN_TAILS = (
     "Give those parameters lighter-tailed priors, or declare their logarithms as the parameters."
+)
+UNBOUND = (
+    "Give that parameter a prior with less mass at its bound. Or declare its logarithm or logit as "
+    "the parameter, and write the density in terms of that, as with log_inv_logit()."
 )
 COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
 
@@ -92,6 +97,24 @@ def about_weights(pool: Pool) -> str:
 
 def about_flatness(names: list[str]) -> str:
     return f"The posterior is improper: its density does not fall off along {', '.join(names)}."
+
+
+def about_rounding(names: list[str]) -> str:
+    return (
+        f"The density is still high where {', '.join(names)} rounds to a bound or overflows, so "
+        "floating point hides a part of the posterior."
+    )
+
+
+def about_scans(reaches: dict[str, float], axes: int, dim: int) -> str:
+    ranked = sorted(reaches.items(), key=lambda item: item[1])
+    parts = [
+        f"{name} over its range" if far == float("inf") else f"{name} out to {far:.2g} sd"
+        for name, far in ranked[:LISTED_SCANS]
+    ]
+    rest = ", and the rest at least as far" if len(ranked) > LISTED_SCANS else ""
+    which = "every axis" if axes == dim else f"{axes} of the {dim:,} axes"
+    return f"Scans along {which} read {', '.join(parts)}{rest}."
 
 
 def _listed(tails: list[HeavyTail]) -> str:

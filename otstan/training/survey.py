@@ -1,0 +1,152 @@
+"""From scans to starts, to components, and to doubts."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.maps.continuous import TransportMap
+from otstan.potentials.quadratic import identity
+from otstan.targets.ascent import ascend
+from otstan.targets.density import Density
+from otstan.targets.layout import variable_of
+from otstan.training.gaussian import DIFFERENCE_STEP, factor_of
+from otstan.training.peaks import POLISHED_NATS, SAME_MODE, Peak
+from otstan.training.scan import Scan
+
+MAIN_DIRECTIONS = 2
+# A direction is a main one if its variance is this many times that of independent coordinates.
+MAIN_VARIANCE = 1.2
+MOST_STARTS = 32
+# Known components explain a point if they give it its density to within this many nats.
+EXPLAINED_NATS = 2.0
+# The other parameters may have to move before a shoulder shows its mass, so it is examined if it is
+# within this many nats of the heaviest mode. It is kept if it then holds this share.
+SHOULDER_NATS, SHOULDER_SHARE = 50.0, 1e-4
+MOST_SHOULDERS, SHOULDER_ITERATIONS, SHOULDER_TOLERANCE = 8, 30, 0.01
+# The proposal's own widenings serve anything within this many sd.
+SERVED = 4.0
+# Without a mode's Gaussian, so many axes are scanned, and a spot counts if it holds this share of
+# its line's mass.
+MOST_AXES, STRAY_SHARE = 24, 0.005
+# A shoulder is apart from the centre if the mass between them dips by this many nats.
+STRAY_VALLEY = 0.5
+
+
+def scan_peak(density: Density, peak: Peak) -> Scan:
+    """Along every axis, and the directions in which the parameters move together most."""
+    gaussian, widths = peak.gaussian, peak.gaussian.widths()
+    vectors, sizes, _ = torch.linalg.svd(gaussian.scale / widths[:, None])
+    main = vectors.mT[:MAIN_DIRECTIONS][sizes[:MAIN_DIRECTIONS].square() > MAIN_VARIANCE]
+    lines = torch.cat([identity(widths), main]) * widths
+    lengths = torch.linalg.solve_triangular(gaussian.scale, lines.mT, upper=False).norm(dim=0)
+    return Scan(density, peak.summit, lines / lengths[:, None], list(range(density.dim)))
+
+
+def _spreads(peak: Peak, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The peak's covariance given the position along a line, and that of one step along it."""
+    scale = peak.gaussian.scale
+    normal = (step / peak.gaussian.widths().square()) @ scale
+    normal = normal / normal.norm()
+    across = scale - (scale @ normal).outer(normal)
+    return across @ across.mT, step.outer(step)
+
+
+def new_starts(scan: Scan, peak: Peak, peaks: list[Peak]) -> tuple[Tensor, Tensor] | None:
+    """The crests that are no known peak, each with a guess of its covariance."""
+    starts, covariances = [], []
+    for spot in scan.crests():
+        point = scan.point(spot.line, spot.offset)
+        near = (p for p in peaks if not p.is_below(spot.value))
+        if not any(p.distance(point[None]) < 2 * SAME_MODE for p in near):
+            across, along = _spreads(peak, scan.steps[spot.line])
+            starts.append(point)
+            covariances.append(across + spot.width**2 * along)
+        if len(starts) == MOST_STARTS:
+            break
+    return (torch.stack(starts), torch.stack(covariances)) if starts else None
+
+
+def _explained(peaks: list[Peak], point: Tensor, value: float) -> bool:
+    known = torch.cat([peak.log_mass + peak.gaussian.log_prob(point[None]) for peak in peaks])
+    return bool(known.logsumexp(0) > value - EXPLAINED_NATS)
+
+
+def new_shoulders(job: Job, scan: Scan, peak: Peak, peaks: list[Peak]) -> list[Peak]:
+    """Components for the mass that has no summit: `peak`, stretched along one line."""
+    found: list[Peak] = []
+    heaviest = max(known.log_mass for known in peaks)
+    floor = heaviest - (peak.log_mass - peak.value) - SHOULDER_NATS
+    spots = [spot for spot in scan.shoulders() if spot.width > SERVED and spot.log_mass > floor]
+    tried = 0
+    for spot in spots:
+        point, step = scan.point(spot.line, spot.offset), scan.steps[spot.line]
+        if _explained(peaks + found, point, spot.value):
+            continue
+        if (tried := tried + 1) > MOST_SHOULDERS:
+            break
+        across, along = _spreads(peak, step)
+        end = ascend(
+            job.density, point[None], SHOULDER_ITERATIONS, across, SHOULDER_TOLERANCE, hasty=True
+        )
+        point, value = end.points[0], float(end.values[0])
+        factor = factor_of(end.covariances[0] + spot.width**2 * along)
+        gaussian = TransportMap.gaussian(point - spot.offset * step, factor)
+        log_mass = value - float(gaussian.log_prob(point[None]))
+        if log_mass > heaviest + math.log(SHOULDER_SHARE) and not _explained(
+            peaks + found, point, value
+        ):
+            found.append(Peak(point, value, gaussian, log_mass))
+    return found
+
+
+def scan_point(density: Density, point: Tensor) -> Scan:
+    """Where no Gaussian is known: along the axes of the smallest variables, such as globals."""
+    columns = density.layout.columns[: density.layout.parameter_count]
+    variables = [variable_of(column) for column in columns]
+    sizes = Counter(variables)
+    # A constrained type has more columns than coordinates, which shifts those after it. The last
+    # variables are then found by counting from the end.
+    spare = len(columns) - density.dim
+    order = sorted(range(len(columns)), key=lambda column: sizes[variables[column]])
+    places = (place for column in order for place in (column, column - spare))
+    indices = list(dict.fromkeys(p for p in places if 0 <= p < density.dim))[:MOST_AXES]
+    axes = point.new_zeros(len(indices), density.dim)
+    for row, index in enumerate(indices):
+        axes[row, index] = 1
+    nudges = torch.cat([torch.zeros_like(axes[:1]), DIFFERENCE_STEP * axes])
+    gradients = density.with_gradient(point + nudges)[1]
+    curvatures = ((gradients[0] - gradients[1:]) * axes).sum(1) / DIFFERENCE_STEP
+    return Scan(density, point, axes * curvatures.rsqrt().nan_to_num(1, 1, 1)[:, None], indices)
+
+
+def strays(scan: Scan) -> list[Tensor]:
+    """On each line, a point that holds mass apart from the centre's, if there is one."""
+    spots = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
+    spots += [spot for spot in scan.crests() if spot.valley > POLISHED_NATS]
+    heavy = [s for s in spots if s.log_mass > scan.log_mass(s.line) + math.log(STRAY_SHARE)]
+    best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
+    return [scan.point(spot.line, spot.offset) for spot in best.values()]
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What the scans of one search add up to."""
+
+    axes: int
+    reaches: dict[str, float]
+    """By variable, in sd from the heaviest mode."""
+    rounded: list[str]
+    """The parameters that have mass where they round to a bound."""
+
+    @classmethod
+    def of(cls, scans: list[Scan]) -> Extent | None:
+        if not scans:
+            return None
+        rounded = dict.fromkeys(name for scan in scans for name in scan.rounded())
+        return cls(len(scans[0].axes), scans[0].reaches(), list(rounded))
