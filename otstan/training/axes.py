@@ -40,7 +40,7 @@ class Axis:
         (a, b, c), (u, v, w) = self.levels[:3], np.exp(KNOTS[:3])
         if np.allclose(np.diff(self.levels), b - a, rtol=BENT, atol=0):
             return KNOTS[1] + (values - b) / (b - a) * (KNOTS[1] - KNOTS[0])
-        # With one bound or two it is a Möbius function of exp(coordinate), which keeps cross-ratios.
+        # With bounds it is a Möbius function of exp(coordinate), which keeps cross-ratios.
         left, right = (values - a) * (b - c) * (v - u), (values - c) * (b - a) * (v - w)
         return np.log((left * w - right * u) / (left - right))
 

@@ -27,6 +27,9 @@ from otstan.trust.weights import Pool, weigh
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
+# Gradients shrink a Gaussian away from a cliff, such as a plateau's edge. If that takes the
+# effective share of its points below this, it stays as it was.
+SERVING_SHARE = 0.3
 
 
 class Share(Derived):
@@ -57,11 +60,16 @@ def _log_mass(pool: Pool) -> float:
 def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
     """One pass: each share's Gaussian and mass, without the modes that turn out to have none."""
     gaussians, pools = [], []
-    for index, gaussian in enumerate(gates.parts):
+    for index, first in enumerate(gates.parts):
         share = Share(job.density, gates, index)
-        *_, gaussian = gaussian_rounds(share, gaussian, job.generator)
+        *_, gaussian = gaussian_rounds(share, first, job.generator)
+        pool = weigh(share, Defensive(gaussian), MASS_POINTS, job.generator)
+        if pool.ess < SERVING_SHARE * len(pool):
+            kept = weigh(share, Defensive(first), MASS_POINTS, job.generator)
+            if kept.ess > SERVING_SHARE * len(kept):
+                gaussian, pool = first, kept
         gaussians.append(gaussian)
-        pools.append(weigh(share, Defensive(gaussian), MASS_POINTS, job.generator))
+        pools.append(pool)
     masses = gates.log_weights.new_tensor([_log_mass(pool) for pool in pools])
     keep = [i for i, kept in enumerate(matters(gaussians, masses)) if kept] or [0]
     mixture = Mixture(tuple(gaussians[i] for i in keep), masses[keep].log_softmax(0))

@@ -13,14 +13,16 @@ from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 from otstan.training.axes import Array, Axis, named_values, read_axes, rounds_off
 
-# Distances double out to 2^12 sd. Then they grow eightfold, to this many sd or units.
-DOUBLINGS, STRIDE, FARTHEST = 12, 8.0, 1e7
+# Distances double out to 2^20 sd. Then they grow eightfold, to this many sd or units.
+DOUBLINGS, STRIDE, FARTHEST = 20, 8.0, 1e7
 EVEN_POINTS = 16
 # A spike at a named place shows against points this many sd to either side. Beyond NAMED_REACH
 # sd none could hold mass.
 BESIDE, NAMED_REACH, MOST_NAMED = 0.2, 64.0, 4
 # A gap is halved while it may hide this many nats. Rounding may hide this share of a log density.
 HIDDEN_NATS, ROUNDING = 2.0, 1e-6
+# In a tail that has fallen by less than TAIL_NATS, as only a heavy one does, far less is a sign.
+RIPPLE_NATS, TAIL_NATS = 0.02, 200.0
 # The highest gaps go first. The halvings reach a spike 10^-12 as wide as its slab.
 HALVINGS, GAPS_AT_ONCE = 40, 64
 # Where the density fails, the edge is found to this share of its distance.
@@ -95,22 +97,27 @@ class Scan:
 
     def _open_gaps(self) -> np.ndarray:
         """Which gaps between neighbours may hide something, by the index of their first ends."""
-        values, offsets = self.values, self.offsets
+        values, offsets, slopes = self.values, self.offsets, self.slopes
         lengths, rises = np.diff(offsets), np.diff(values)
-        first, last = self.slopes[:-1] * lengths, self.slopes[1:] * lengths
-        heights = np.maximum(values[:-1], values[1:])
-        # If the slope changed one way only, the rise would lie between those of the two tangents.
-        wavy = np.maximum(rises - np.maximum(first, last), np.minimum(first, last) - rises)
+        heights, center = np.maximum(values[:-1], values[1:]), values[offsets == 0][0]
+        distances = np.maximum(abs(offsets[:-1]), abs(offsets[1:])).clip(min=1)
+        noise = ROUNDING * abs(heights)
         # The higher end still climbs into the gap, or is a crest whose width is not yet known.
-        climb = np.where(rises < 0, first, -last)
+        climb = np.where(rises < 0, slopes[:-1], -slopes[1:]) * lengths
         crests = self._tops(values)
         drop = np.where(crests[:-1] | crests[1:], abs(rises), 0)
-        hidden = np.maximum.reduce([np.where(lengths > 1, wavy, 0), climb, drop])
-        inside = np.isfinite(rises) & (hidden > HIDDEN_NATS + ROUNDING * abs(heights))
-        distances = np.maximum(abs(offsets[:-1]), abs(offsets[1:])).clip(min=1)
-        heavy = heights + np.log(distances / EDGE_SHARE) > values[offsets == 0][0]
+        wave = np.where(lengths > 1, _waves(rises, slopes, lengths), 0)
+        hidden = np.maximum.reduce([wave, climb, drop]) > HIDDEN_NATS + noise
+        # A heavy tail is straight against the log of the distance, so a far mode's own tail shows
+        # as a ripple on it.
+        spans, powers = np.log(offsets[1:] / offsets[:-1]), slopes * offsets
+        turns = (self._tops(powers) | self._tops(-powers)) & (abs(offsets) > 1)
+        turn = np.where(turns[:-1] | turns[1:], abs(np.diff(powers) * spans), 0)
+        ripple = np.maximum(_waves(rises, powers, spans), turn) > RIPPLE_NATS + noise
+        hidden |= ripple & (lengths > 1) & (heights > center - TAIL_NATS)
+        heavy = heights + np.log(distances / EDGE_SHARE) > center
         edge = np.isinf(rises) & heavy & (lengths > EDGE_PRECISION * distances)
-        gaps = np.flatnonzero((inside | edge) & (np.diff(self.lines) == 0))
+        gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & (np.diff(self.lines) == 0))
         return gaps[np.argsort(-heights[gaps], kind="stable")[:GAPS_AT_ONCE]]
 
     def _tops(self, heights: Array) -> np.ndarray:
@@ -182,6 +189,12 @@ class Scan:
             name = variable_of(self.density.layout.columns[axis.column])
             result[name] = min(abs(distance), result.get(name, math.inf))
         return result
+
+
+def _waves(rises: Array, slopes: Array, lengths: Array) -> Array:
+    """How far each rise lies outside those of its two tangents. It takes an inflection to."""
+    first, last = slopes[:-1] * lengths, slopes[1:] * lengths
+    return np.maximum(rises - np.maximum(first, last), np.minimum(first, last) - rises)
 
 
 def _special(axis: Axis, named: Array, center: float, sd: float) -> Array:

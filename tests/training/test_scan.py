@@ -1,0 +1,151 @@
+"""Mass at other scales than the first mode's: far modes, spikes, plateaus, and rounding."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import otstan
+from otstan.job import Job
+from otstan.options import Options
+from otstan.stan import open_model
+from otstan.targets.torch_target import TorchDensity
+from otstan.training.axes import read_axes
+from otstan.training.start import find_start
+
+pytestmark = pytest.mark.filterwarnings("ignore:The draws are unreliable")
+
+
+def normal(x, center, sd):
+    return -((x - center) / sd).square() / 2 - math.log(sd)
+
+
+def student(x, center, scale):
+    return -2.5 * (((x - center) / scale).square() / 4).log1p() - math.log(scale)
+
+
+def mixed(x, kind, center, scale, weight):
+    return (kind(x, 2, 1) + math.log1p(-weight)).logaddexp(
+        kind(x, center, scale) + math.log(weight)
+    )
+
+
+def start_of(density, **options):
+    with torch.no_grad():
+        return find_start(
+            Job(density, Options(**options), torch.Generator().manual_seed(1)), None, None
+        )
+
+
+def program(tmp_path, parameters, model):
+    path = tmp_path / "m.stan"
+    path.write_text(f"parameters {{ {parameters} }} model {{ {model} }}")
+    return path
+
+
+@pytest.mark.parametrize("ordinary", [0, 20])
+@pytest.mark.parametrize(
+    ("kind", "center", "scale", "weight"),
+    [
+        (student, 600, 0.15, 0.5),
+        (student, -3e5, 2, 0.05),
+        (normal, 4e4, 0.5, 0.9),
+        (normal, 0, 1e-6, 0.05),
+        (normal, 2, 3e3, 0.1),
+    ],
+    ids=["narrow and far", "very far", "far with light tails", "spike", "slab"],
+)
+def test_a_second_component_at_another_scale(kind, center, scale, weight, ordinary):
+    def log_density(x):
+        return mixed(x[:, -1], kind, center, scale, weight) - x[:, :-1].square().sum(1) / 2
+
+    fit = otstan.fit(otstan.Target(log_density, ordinary + 1), seed=1, family="affine")
+    law = stats.norm if kind is normal else stats.t(4)
+
+    def cdf(x):
+        return (1 - weight) * law.cdf(x - 2) + weight * law.cdf((x - center) / scale)
+
+    assert fit.diagnose().verdict == "corrected"
+    assert stats.kstest(fit.draws_pd().iloc[:, -1], cdf).pvalue > 1e-4
+
+
+def test_a_spike_within_half_an_sd_of_the_slabs_summit():
+    target = otstan.Target(lambda x: normal(x, 0.1, 1).logaddexp(normal(x, 0, 1e-4))[:, 0], 1)
+    masses = start_of(TorchDensity(target), inits=({"x": [0.1]},)).log_masses
+    assert masses == pytest.approx([math.log(2 * math.pi) / 2] * 2, abs=0.01)
+
+
+def test_a_spike_at_a_number_in_the_program(tmp_path):
+    model = "target += log_mix(0.3, normal_lpdf(p | 0.25, 1e-5), beta_lpdf(p | 3, 3));"
+    start = start_of(open_model(program(tmp_path, "real<lower=0, upper=1> p;", model)))
+    assert np.exp(start.log_masses) == pytest.approx([0.7, 0.3], abs=0.05)
+
+
+def test_two_spikes_give_four_modes():
+    target = otstan.Target(lambda x: mixed(x, normal, 0, 1e-3, 0.4).sum(1), 2)
+    weights = torch.tensor(start_of(TorchDensity(target)).log_masses).softmax(0)
+    assert weights.tolist() == pytest.approx([0.36, 0.24, 0.24, 0.16], abs=0.01)
+
+
+def test_a_plateau_on_which_another_parameter_moves():
+    def log_density(x):
+        wide = normal(x[:, 0], 0, 300) + (x[:, 0] - 5).sigmoid().clamp(min=1e-300).log()
+        plateau = wide + normal(x[:, 1], 6, 1) + math.log(2 * 0.1)
+        return plateau.logaddexp(normal(x, 0, 1).sum(1) + math.log(0.9))
+
+    fit = otstan.fit(otstan.Target(log_density, 2), seed=1, family="affine")
+    assert fit.diagnose().verdict == "corrected"
+    assert (fit.stan_variable("x")[:, 0] > 5).mean() == pytest.approx(0.1, abs=0.02)
+
+
+def test_places_invert_each_transform(tmp_path):
+    declared = "real<offset=3, multiplier=2> a; real<lower=-2> b; real<upper=4> c;"
+    density = open_model(program(tmp_path, declared + "real<lower=-1, upper=7> d;", ""))
+    axes = read_axes(density, torch.zeros(4).double(), [0, 1, 2, 3])
+    assert [axis.bounded for axis in axes] == [False, False, False, True]
+    places = [axis.places(np.array([1.0]))[0] for axis in axes]
+    assert places == pytest.approx([-1, math.log(3), math.log(3), math.log(2 / 6)])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "model", "hidden"),
+    [
+        ("lower=0, upper=1", "p ~ beta(20, 0.05);", True),
+        ("lower=0", "p ~ gamma(0.001, 0.001);", True),
+        ("lower=1", "target += gamma_lpdf(p - 1 | 0.05, 1);", True),
+        ("lower=0, upper=1", "p ~ beta(20, 0.5);", False),
+        ("lower=0", 'p ~ exponential(1); if (p > 2) reject("wall");', False),
+    ],
+)
+def test_mass_that_rounds_to_a_bound(tmp_path, bounds, model, hidden):
+    path = program(tmp_path, f"vector[3] z; real<{bounds}> p;", "z ~ std_normal();" + model)
+    assert start_of(open_model(path)).extent.rounded == ["p"] * hidden
+    if hidden:
+        report = otstan.fit(path, seed=1, family="affine").diagnose()
+        assert report.verdict == "unreliable" and "where p rounds" in report.reasons[0]
+
+
+@pytest.mark.parametrize("size", [8, 1000], ids=["no peak", "many parameters"])
+@pytest.mark.parametrize("weight", [0.0, 0.5])
+def test_a_far_mode_of_a_global_that_the_map_cannot_cover(tmp_path, size, weight):
+    scale = "tau" if size == 8 else "1"
+    model = f"""z ~ normal(0, {scale}); tau ~ lognormal(0, 1); target += log_mix({weight},
+        student_t_lpdf(mu | 4, 5000, 1), student_t_lpdf(mu | 4, 0, 1));"""
+    if size == 8:
+        model = model.replace("lognormal(0, 1)", "normal(0, 1)")
+    path = program(tmp_path, f"vector[{size}] z; real<lower=0> tau; real mu;", model)
+    density = open_model(path)
+    start = start_of(density)
+    if weight:
+        assert (start.scattered[:, -1] - 5000).abs().min() < 3
+    else:
+        assert start.scattered is None
+    assert density.evaluations < 10_000
+
+
+def test_the_report_says_how_far_the_scans_went(tmp_path):
+    path = program(tmp_path, "real mu; real<lower=0, upper=1> p;", "mu ~ std_normal();")
+    notes = otstan.fit(path, seed=1, family="affine").diagnose().notes
+    assert "Scans along every axis read mu out to 6.7e+07 sd, p over its range." in notes
