@@ -14,6 +14,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
 from otstan.targets.ascent import Ascent, ascend
+from otstan.targets.density import Density
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, laplace
 from otstan.trust.weights import weigh
 
@@ -24,6 +25,8 @@ POLISHES, POLISHED_NATS = 4, 0.01
 # One Laplace sd from a smooth peak the density has dropped by half a nat. If it has dropped by
 # less than this, the curvature belongs to a kink and says nothing of the mass.
 SMALLEST_DROP = 0.05
+# If by more than this, the differences may have stepped over a spike, and finer ones are tried.
+LARGEST_DROP, FINER = 2.0, 1e-5
 # A spike stands this many nats above its slab, and has this many nats less volume.
 SPIKE_NATS = 0.5
 ROUNDS = 12
@@ -77,9 +80,13 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
         values, gradients = density.with_gradient(point[None])
         value = float(values)
         if float((gradients @ factor).square().sum()) / 2 < POLISHED_NATS:
-            around = density(point + torch.cat([factor.mT, -factor.mT])).view(2, -1).mean(0)
-            if not peaked or value - around.max() < SMALLEST_DROP:
+            drops = _drops(density, point, value, factor)
+            if not peaked or drops.min() < SMALLEST_DROP:
                 break
+            if drops.max() > LARGEST_DROP:
+                finer, peaked = laplace(density, point, FINER * factor)
+                if peaked and _drops(density, point, value, finer).min() > SMALLEST_DROP:
+                    factor = finer
             gaussian = TransportMap.gaussian(point, factor)
             volume = float(gaussian.scale_log_det()) + density.dim * math.log(2 * math.pi) / 2
             return Peak(point, value, gaussian, value + volume)
@@ -90,6 +97,11 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
             break
         point, factor = again.points[0], factor_of(again.covariances[0])
     return _irregular_peak(job, point, value)
+
+
+def _drops(density: Density, point: Tensor, value: float, factor: Tensor) -> Tensor:
+    """The fall in log density over one sd in each direction, averaged over both sides."""
+    return value - density(point + torch.cat([factor.mT, -factor.mT])).view(2, -1).mean(0)
 
 
 def _irregular_peak(job: Job, point: Tensor, value: float) -> Peak | None:

@@ -158,7 +158,7 @@ class Scan:
         center = np.flatnonzero((self.lines == line) & (self.offsets == 0))[0]
         path = heights[np.arange(center, i, np.sign(offset), dtype=int)]
         dips = np.maximum.accumulate(path).clip(max=heights[i]) - path
-        return Spot(line, offset, float(width), float(self.values[i]), np.fmax.reduce([0, *dips]))
+        return Spot(line, offset, float(width), float(self.values[i]), float(np.nanmax([0, *dips])))
 
     def log_mass(self, line: int) -> float:
         """The log of the density's integral along a line, by the trapezoidal rule."""

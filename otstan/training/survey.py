@@ -17,7 +17,7 @@ from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 from otstan.training.gaussian import DIFFERENCE_STEP, factor_of
 from otstan.training.peaks import POLISHED_NATS, SAME_MODE, Peak
-from otstan.training.scan import Scan
+from otstan.training.scan import BESIDE, Scan
 
 MAIN_DIRECTIONS = 2
 # A direction is a main one if its variance is this many times that of independent coordinates.
@@ -128,7 +128,10 @@ def scan_point(density: Density, point: Tensor) -> Scan:
 def strays(scan: Scan) -> list[Tensor]:
     """On each line, a point that holds mass apart from the centre's, if there is one."""
     spots = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
-    spots += [spot for spot in scan.crests() if spot.valley > POLISHED_NATS]
+    for spot in scan.crests():
+        # A spike this near the centre has no valley before it.
+        if spot.valley > POLISHED_NATS or (abs(spot.offset) < 1 and spot.width < BESIDE / 2):
+            spots.append(spot)
     heavy = [s for s in spots if s.log_mass > scan.log_mass(s.line) + math.log(STRAY_SHARE)]
     best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
     return [scan.point(spot.line, spot.offset) for spot in best.values()]

@@ -77,6 +77,12 @@ def test_a_spike_within_half_an_sd_of_the_slabs_summit():
     assert masses == pytest.approx([math.log(2 * math.pi) / 2] * 2, abs=0.01)
 
 
+def test_a_spike_on_the_slabs_very_summit():
+    target = otstan.Target(lambda x: normal(x, 3, 1).logaddexp(normal(x, 3, 1e-5))[:, 0], 1)
+    masses = start_of(TorchDensity(target), inits=({"x": [3.0]},)).log_masses
+    assert masses == pytest.approx([math.log(2 * math.pi) / 2] * 2, abs=0.3)
+
+
 def test_a_spike_at_a_number_in_the_program(tmp_path):
     model = "target += log_mix(0.3, normal_lpdf(p | 0.25, 1e-5), beta_lpdf(p | 3, 3));"
     start = start_of(open_model(program(tmp_path, "real<lower=0, upper=1> p;", model)))
