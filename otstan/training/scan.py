@@ -132,7 +132,7 @@ class Scan:
     def crests(self) -> list[Spot]:
         """The lines' local maxima away from the centre, highest first."""
         spots = []
-        for i in np.flatnonzero(self._tops(self.values) & (self.offsets != 0)):
+        for i in np.flatnonzero(self._tops(self.values) & (self.offsets != 0)).tolist():
             lengths = np.diff(self.offsets[i - 1 : i + 2])
             bend = -2 * np.diff(np.diff(self.values[i - 1 : i + 2]) / lengths)[0] / lengths.sum()
             width = min(bend**-0.5, lengths.sum()) if np.isfinite(bend) else lengths.min()
@@ -149,7 +149,8 @@ class Scan:
         """
         masses = self.values + np.log(abs(self.offsets))
         spots = [
-            self._spot(i, abs(self.offsets[i]), masses) for i in self._tops(masses).nonzero()[0]
+            self._spot(i, abs(self.offsets[i]), masses)
+            for i in np.flatnonzero(self._tops(masses)).tolist()
         ]
         return sorted(spots, key=lambda spot: -spot.log_mass)
 
