@@ -93,6 +93,9 @@ def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start
         scattered = torch.stack([gaussian.center for gaussian in gaussians])
         gaussians, masses = gaussians[:1], masses[:1]
     extent = Extent.of([search.scans[mode] for mode in modes if mode in search.scans])
+    if extent and extent.rounded:
+        # No map can be trusted then, and the steps that rounding makes pass for modes.
+        gaussians, masses = gaussians[:1], masses[:1]
     effort = search.starts, search.starts - search.last_discovery, search.finished
     start = Start(gaussians, masses, *effort, scattered, draws, bool(modes), extent)
     return start if modes else _scanned(job, start)
