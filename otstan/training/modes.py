@@ -27,8 +27,8 @@ from otstan.trust.weights import Pool, weigh
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
-# Gradients shrink a Gaussian away from a cliff, such as a plateau's edge. If that takes the
-# effective share of its points below this, it stays as it was.
+# Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
+# effective share of points falls below this is compared with the one that it started from.
 SERVING_SHARE = 0.3
 
 
@@ -66,7 +66,7 @@ def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
         pool = weigh(share, Defensive(gaussian), MASS_POINTS, job.generator)
         if pool.ess < SERVING_SHARE * len(pool):
             kept = weigh(share, Defensive(first), MASS_POINTS, job.generator)
-            if kept.ess > SERVING_SHARE * len(kept):
+            if kept.ess > pool.ess or kept.overlap > pool.overlap:
                 gaussian, pool = first, kept
         gaussians.append(gaussian)
         pools.append(pool)

@@ -106,6 +106,17 @@ def test_a_plateau_on_which_another_parameter_moves():
     assert (fit.stan_variable("x")[:, 0] > 5).mean() == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plateau_between_a_cliff_and_an_overflow_is_not_lost(tmp_path, seed):
+    model = "z ~ std_normal(); k ~ normal(0, 100); 3.9 ~ normal(10 * exp(-exp(k)), 1);"
+    path = program(tmp_path, "vector[20] z; real k;", model)
+    grid = np.linspace(-600, 600, 120_001)
+    exact = stats.norm.pdf(grid, 0, 100) * stats.norm.pdf(3.9, 10 * np.exp(-np.exp(grid)))
+    fit = otstan.fit(path, seed=seed, family="affine")
+    share = exact[grid > 5].sum() / exact.sum()
+    assert (fit.stan_variable("k") > 5).mean() == pytest.approx(share, abs=0.02)
+
+
 def test_places_invert_each_transform(tmp_path):
     declared = "real<offset=3, multiplier=2> a; real<lower=-2> b; real<upper=4> c;"
     density = open_model(program(tmp_path, declared + "real<lower=-1, upper=7> d;", ""))
