@@ -28,8 +28,9 @@ from otstan.trust.weights import Pool, weigh
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
 # Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
-# effective share of points falls below this is compared with the one that it started from.
-SERVING_SHARE = 0.3
+# effective share of points falls below this gives way to the one that it started from, if that
+# one's does not, or if it finds this many nats more mass.
+SERVING_SHARE, LOST_NATS = 0.3, 1.0
 
 
 class Share(Derived):
@@ -66,7 +67,7 @@ def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
         pool = weigh(share, Defensive(gaussian), MASS_POINTS, job.generator)
         if pool.ess < SERVING_SHARE * len(pool):
             kept = weigh(share, Defensive(first), MASS_POINTS, job.generator)
-            if kept.ess > pool.ess or kept.overlap > pool.overlap:
+            if kept.ess > SERVING_SHARE * len(kept) or kept.log_mass > pool.log_mass + LOST_NATS:
                 gaussian, pool = first, kept
         gaussians.append(gaussian)
         pools.append(pool)
