@@ -27,6 +27,7 @@ from otstan.training.geometry import in_frame
 from otstan.training.modes import grow_several
 from otstan.training.search import box_starts
 from otstan.training.start import Start, affine_rounds, find_start
+from otstan.trust import sentences
 from otstan.trust.audit import MARGIN, Audit, audit
 from otstan.trust.probe import LARGEST_MISSED_SHARE
 from otstan.trust.sampler import CHECK_POINTS, Sampler
@@ -241,6 +242,9 @@ def _train(
         if isinstance(family, Convex) or (family == "auto" and notable):
             chart = within_budget(convex_rounds(inner, inner.density, chart), chart)
         sampler = Sampler(chart, Defensive(chart), survey.gates, scattered=survey.start.scattered)
+    if survey.start.extent and (rounded := survey.start.extent.rounded):
+        faults = (sentences.about_rounding(rounded),)
+        sampler = sampler.replace(faults=faults, advice=(sentences.UNBOUND,))
     return Stratum(survey.index, sampler.replace(log_mass=(survey.log_mass, math.inf)))
 
 

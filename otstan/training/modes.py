@@ -27,6 +27,10 @@ from otstan.trust.weights import Pool, weigh
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
+# Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
+# effective share of points falls below this gives way to the one that it started from, if that
+# one's does not, or if it finds this many nats more mass.
+SERVING_SHARE, LOST_NATS = 0.3, 1.0
 
 
 class Share(Derived):
@@ -57,11 +61,16 @@ def _log_mass(pool: Pool) -> float:
 def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
     """One pass: each share's Gaussian and mass, without the modes that turn out to have none."""
     gaussians, pools = [], []
-    for index, gaussian in enumerate(gates.parts):
+    for index, first in enumerate(gates.parts):
         share = Share(job.density, gates, index)
-        *_, gaussian = gaussian_rounds(share, gaussian, job.generator)
+        *_, gaussian = gaussian_rounds(share, first, job.generator)
+        pool = weigh(share, Defensive(gaussian), MASS_POINTS, job.generator)
+        if pool.ess < SERVING_SHARE * len(pool):
+            kept = weigh(share, Defensive(first), MASS_POINTS, job.generator)
+            if kept.ess > SERVING_SHARE * len(kept) or kept.log_mass > pool.log_mass + LOST_NATS:
+                gaussian, pool = first, kept
         gaussians.append(gaussian)
-        pools.append(weigh(share, Defensive(gaussian), MASS_POINTS, job.generator))
+        pools.append(pool)
     masses = gates.log_weights.new_tensor([_log_mass(pool) for pool in pools])
     keep = [i for i, kept in enumerate(matters(gaussians, masses)) if kept] or [0]
     mixture = Mixture(tuple(gaussians[i] for i in keep), masses[keep].log_softmax(0))
