@@ -11,11 +11,14 @@ from torch import Tensor
 
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
+from otstan.targets.noise import noisy
 from otstan.training.axes import Array, Axis, named_values, read_axes, rounds_off
 
 # Distances double out to 2^20 sd. Then they grow eightfold, to this many sd or units.
 DOUBLINGS, STRIDE, FARTHEST = 20, 8.0, 1e7
 EVEN_POINTS = 16
+# Beyond this many sd a Gaussian has fallen by over TAIL_NATS, so a high value needs a second look.
+FAR = 20.0
 # A spike at a named place shows against points this many sd to either side. Beyond NAMED_REACH
 # sd none could hold mass.
 BESIDE, NAMED_REACH, MOST_NAMED = 0.2, 64.0, 4
@@ -61,6 +64,7 @@ class Scan:
         self.offsets, self.values, self.slopes = np.zeros((3, 0))
         with np.errstate(all="ignore"):
             self._begin()
+            self._end_at_noise()
             for _ in range(HALVINGS):
                 gaps = self._open_gaps()
                 if not len(gaps):
@@ -83,6 +87,19 @@ class Scan:
                 grid = np.append(grid, _special(axis, named, center[axis.index], step[axis.index]))
             grids.append(np.unique(grid))
         self._read(np.repeat(range(len(grids)), list(map(len, grids))), np.concatenate(grids))
+
+    def _end_at_noise(self) -> None:
+        """Drop each ray from the first far, high point whose value is only rounding error."""
+        center = self.values[self.offsets == 0][0]
+        far = np.flatnonzero((abs(self.offsets) >= FAR) & (self.values > center - TAIL_NATS))
+        steps = self.steps[self.lines[far].tolist()]
+        points = self.center + self.center.new_tensor(self.offsets[far])[:, None] * steps
+        faulty = noisy(self.density, points, self.center.new_tensor(self.values[far]))
+        keep = np.ones(len(self.lines), dtype=bool)
+        for i in far[faulty.cpu().numpy()]:
+            keep &= (self.lines != self.lines[i]) | (self.offsets / self.offsets[i] < 1)
+        self.lines, self.offsets = self.lines[keep], self.offsets[keep]
+        self.values, self.slopes = self.values[keep], self.slopes[keep]
 
     def _read(self, lines: np.ndarray, offsets: Array) -> None:
         steps = self.steps[torch.from_numpy(lines).to(self.steps.device)]

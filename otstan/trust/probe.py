@@ -12,6 +12,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, uniform
 from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
+from otstan.targets.noise import noisy
 from otstan.trust.hmc import State, jump, transition
 from otstan.trust.resample import output_scores, resample
 from otstan.trust.ridges import USUAL_COST, thin_places
@@ -90,6 +91,7 @@ def stray_mass(
         shares = (values - log_proposal - pool.log_mass).exp() / count
         heavy = shares > LARGEST_MISSED_SHARE / count
         stray = _unreached_among(heavy, proposal, pool, points, values)
+        stray[stray.clone()] = ~noisy(density, points[stray], values[stray])
         alarmed = shares.where(stray, 0.0).view(-1, count).sum(1) > LARGEST_MISSED_SHARE
         if not alarmed.any():
             return None

@@ -14,6 +14,7 @@ GROUPS = records.names(RECORDS)
 REFUSED = json.loads(records.REFUSED.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("initial", sorted({name[0].lower() for name in GROUPS}))
 def test_calls(initial):
     for name, group in GROUPS.items():

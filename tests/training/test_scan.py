@@ -10,7 +10,7 @@ from scipy import stats
 import otstan
 from otstan.job import Job
 from otstan.options import Options
-from otstan.stan import open_model
+from otstan.stan import Program, open_model
 from otstan.targets.torch_target import TorchDensity
 from otstan.training.axes import read_axes
 from otstan.training.start import find_start
@@ -167,3 +167,21 @@ def test_the_report_says_how_far_the_scans_went(tmp_path):
     path = program(tmp_path, "real mu; real<lower=0, upper=1> p;", "mu ~ std_normal();")
     notes = otstan.fit(path, seed=1, family="affine").diagnose().notes
     assert "Scans along every axis read mu out to 6.7e+07 sd, p over its range." in notes
+
+
+def test_rounding_error_far_out_is_not_taken_for_mass():
+    """Beyond a shape of 1e13, this likelihood's terms cancel to noise far above its peak."""
+    program = Program(
+        "model",
+        """data { array[60] int y; matrix[60, 1] X; } parameters { real<lower=0> shape; }
+        model { shape ~ inv_gamma(0.4, 0.3);
+                target += neg_binomial_2_log_glm_lpmf(y | X, 1, [0.2]', shape); }""",
+    )
+    rng = np.random.default_rng(1)
+    data = {"X": rng.normal(size=(60, 1))}
+    data["y"] = rng.negative_binomial(1, 1 / (1 + np.exp(1 + 0.2 * data["X"][:, 0])))
+    density = open_model(program, data)
+    far = torch.linspace(33, 45, 50, dtype=torch.float64)[:, None]
+    assert density(far).max() > density(0 * far[:1]) + 100
+    start = find_start(Job(density, Options(), torch.Generator().manual_seed(1)), None, None)
+    assert [abs(float(gaussian.center)) < 2 for gaussian in start.gaussians] == [True]
