@@ -64,7 +64,7 @@ def _results(model: bridgestan.StanModel, point: Array) -> list[Array] | None:
         outputs = model.param_constrain(point, include_tp=True)
     except RuntimeError:
         return None
-    return [np.array([value]), gradient, outputs] if np.isfinite(value) else None
+    return [np.array(item) for item in (value, gradient, outputs)] if np.isfinite(value) else None
 
 
 def _same(found: Array, wanted: Array) -> bool:

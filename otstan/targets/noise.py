@@ -1,6 +1,6 @@
 """Places where a log density is only rounding error.
 
-Far out, a model's terms can cancel: a negative binomial with a shape of 1e15 gives values hundreds of
+Far out, a model's terms can cancel: a negative binomial with a shape of 1e15 is hundreds of
 nats above its peak. A look for hidden mass must not take those for mass.
 """
 

@@ -106,7 +106,9 @@ def with_unique_names(source: Source) -> str:
     """stanli takes a local or a counter for an earlier variable of its name, whose scope has ended.
     It is then wrong, or crashes. Counters alone may share a name."""
     words, outputs = source.words, [source.body(name) for name in source.blocks if name != "model"]
-    counters, locals_, taken = [], [], Counter[str]()
+    counters: list[tuple[str, range]] = []
+    locals_: list[tuple[str, range]] = []
+    taken = Counter[str]()
     for statement in source.statements:
         span, head, children = statement
         if words[span.start] == "for":
