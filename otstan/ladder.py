@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
@@ -15,12 +16,16 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.targets.density import Density
-from otstan.training.convex import can_regress
+from otstan.training.conditional import Fitted, refitted
+from otstan.training.convex import can_regress, is_better
 from otstan.training.cover import cover
 from otstan.training.growth import grow
 from otstan.training.modes import grow_several
+from otstan.training.multilevel import conditional_maps
 from otstan.training.search import MOST_MODES
 from otstan.training.start import Earlier, Start, find_start
+from otstan.training.structure import FEWEST_GROUPS
+from otstan.training.survey import Extent
 from otstan.training.trained import Trained
 from otstan.training.warm import rescue_draws, warm_draws
 from otstan.trust import sentences
@@ -38,6 +43,9 @@ RESCUED_DIVERGENCE = 0.3
 LOST_DIVERGENCE = 60.0
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
+# A conditional map is tried only if the budget has this many evaluations left. Another reading of
+# the structure is tried if the first map's divergence is above the second number.
+CONDITIONAL_BUDGET, CLOSE_CONDITIONAL = 12_000, 1.5
 
 
 @dataclass(frozen=True)
@@ -58,21 +66,85 @@ def solve(job: Job) -> Solution:
                 CHECK_POINTS + SHORT_COST + 2 * density.dim,
             )
         )
+    with job.stage("start"):
+        draws = warm_draws(job)
+    forced = options.family == "conditional"
+    if forced or (density.dim > FEWEST_GROUPS and _may_condition(job)):
+        with suppress(BudgetExhausted):
+            found = _conditional(job, draws, eager=forced)
+            if found is None and forced:
+                raise ArgumentError(sentences.NO_STRUCTURE)
+            if found is not None:
+                density.limit = budget
+                return _conditional_solution(job, *found)
+
+    job.options = replace(options, family="auto") if forced else options
     earlier = options.warm_start if isinstance(options.warm_start, Earlier) else None
     with job.stage("start"):
-        start = find_start(job, warm_draws(job), earlier)
+        start = find_start(job, draws, earlier)
     attempt = _train(job, start, earlier)
     density.limit = budget
     job.notes.extend(_about_search(job, start, attempt.sampler.metric))
-
     if start.finished:
         with suppress(BudgetExhausted):
             attempt, sample = _climb(job, start, attempt)
             return Solution(attempt.sampler, sample)
+    return _out_of_budget(attempt)
+
+
+def _out_of_budget(attempt: Attempt) -> Solution:
     bias = attempt.sampler.audit
     if bias is None or not bias.passes() or not attempt.sampler.vouched:
         attempt.condemn(sentences.OUT_OF_BUDGET, sentences.RAISE_BUDGET)
     return Solution(attempt.sampler, attempt.uncorrected())
+
+
+def _may_condition(job: Job) -> bool:
+    """Whether the choice of family is ours, and the budget leaves room for two tries."""
+    options = job.options
+    free = options.family == "auto" and options.geometry == "whitened" and not job.inner
+    return free and job.density.allowance >= CONDITIONAL_BUDGET
+
+
+def _conditional(job: Job, draws: Tensor | None, *, eager: bool) -> tuple[Fitted, Attempt] | None:
+    """The first conditional map that is close to the posterior, or else the closest."""
+    examined = []
+    for fitted in conditional_maps(job, draws, eager=eager):
+        attempt = Attempt(job, fitted.sampler, marginal=fitted.design.marginal)
+        attempt.examine()
+        examined.append((attempt.weighed().divergence, fitted, attempt))
+        if examined[-1][0] < CLOSE_CONDITIONAL:
+            break
+    return min(examined, key=lambda item: item[0])[1:] if examined else None
+
+
+def _conditional_solution(job: Job, fitted: Fitted, attempt: Attempt) -> Solution:
+    metric, extent = attempt.sampler.metric, fitted.extent
+    job.notes.append(sentences.about_structure(job.density, fitted.design.grouping, metric.parts[0].center))
+    search = Start([], [], fitted.starts, fitted.starts - 1, extent=extent)
+    job.notes.extend(_about_search(job, search, metric))
+    with suppress(BudgetExhausted):
+        if _condemned(attempt, extent):
+            return Solution(attempt.sampler, attempt.uncorrected())
+        sample = attempt.cheaply()
+        if sample is None and attempt.sampler.refuted:
+            # The check has solved the tails that were missed, and a new map may learn from that.
+            with job.stage("training"):
+                attempt = Attempt(job, refitted(job, fitted).sampler)
+            attempt.examine()
+            sample = attempt.cheaply()
+        sample = sample or attempt.last_resort()
+        return Solution(attempt.sampler, sample)
+    return _out_of_budget(attempt)
+
+
+def _condemned(attempt: Attempt, extent: Extent | None) -> bool:
+    """Whether the posterior is one that no method could draw from."""
+    if attempt.improper():
+        return True
+    if extent and extent.rounded:
+        attempt.condemn(sentences.about_rounding(extent.rounded), sentences.UNBOUND)
+    return bool(attempt.sampler.faults)
 
 
 def _train(job: Job, start: Start, earlier: Earlier | None) -> Attempt:
@@ -104,10 +176,7 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     options = job.options
     attempt.examine()
     gaussians = attempt.sampler.metric.parts
-    if attempt.improper():
-        return attempt, attempt.uncorrected()
-    if start.extent and (rounded := start.extent.rounded):
-        attempt.condemn(sentences.about_rounding(rounded), sentences.UNBOUND)
+    if _condemned(attempt, start.extent):
         return attempt, attempt.uncorrected()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
@@ -117,6 +186,15 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
     if sample := attempt.cheaply():
         return attempt, sample
     pool = attempt.pool
+    if options.correct and len(gaussians) == 1 and attempt.sampler.scattered is None and pool:
+        found = _conditional(job, start.draws, eager=True) if pool.divergence > RESCUED_DIVERGENCE else None
+        if found and is_better(found[1].weighed(), pool):
+            if _may_condition(job):
+                job.notes[:] = job.density.caveats()
+                solution = _conditional_solution(job, *found)
+                return Attempt(job, solution.sampler), solution.sample
+            attempt.guide = found[1]
+            return attempt, attempt.last_resort()
     # NUTS cannot be stopped at a budget, and does not move between modes.
     automatic = isinstance(options.warm_start, str | Earlier) and start.draws is None
     if not automatic or options.warm_start == "optimize" or pool is None:

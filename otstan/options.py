@@ -98,7 +98,7 @@ class Options:
     nuts: Mapping[str, Any] = field(default_factory=dict)
     warm_start: Any = "auto"
     family: str | Convex = "auto"
-    """"auto", "affine" or a `Convex`."""
+    """"auto", "affine", "conditional" or a `Convex`."""
     geometry: str = "whitened"
     correct: bool = True
     search: int | None = None
@@ -129,7 +129,7 @@ def checked_options(
     if nuts is not None and not isinstance(nuts, Mapping):
         raise ArgumentError("nuts must be a mapping of options, by cmdstanpy's names.")
     if not isinstance(family, Convex):
-        one_of("family", family, ("auto", "affine", "convex"))
+        one_of("family", family, ("auto", "affine", "convex", "conditional"))
     if correct not in (True, False):
         raise ArgumentError(f"correct must be True or False, but is {correct!r}.")
     budget = None if max_evaluations is None else whole_number("max_evaluations", max_evaluations)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from otstan.discrete import effects, gibbs, label_fit, label_sampler, mean_field, mixed, strata
 from otstan.io.codec import Upgrade
-from otstan.maps import continuous, mixture, noncentring, proposal
+from otstan.maps import conditional, continuous, features, groups, mixture, noncentring, proposal
 from otstan.posterior import Provenance
 from otstan.potentials import maximum, quadratic, ridge
 from otstan.records import Record
@@ -62,6 +62,11 @@ TAGS: dict[str, type] = {
     "TransportMap": continuous.TransportMap,
     "Mixture": mixture.Mixture,
     "Noncentring": noncentring.Noncentring,
+    "Grouping": groups.Grouping,
+    "Features": features.Features,
+    "LocalMap": conditional.LocalMap,
+    "ConditionalMap": conditional.ConditionalMap,
+    "Nested": conditional.Nested,
     "Defensive": proposal.Defensive,
     "Atlas": proposal.Atlas,
     "Audit": audit.Audit,

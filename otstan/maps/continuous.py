@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,8 +28,51 @@ def reference_log_prob(x: Tensor) -> Tensor:
     return -0.5 * (x.square().sum(-1) + x.shape[-1] * math.log(2 * math.pi))
 
 
+class Map(Record, ABC):
+    """An invertible map from N(0, I) to Stan's unconstrained space, with an exact density."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device: ...
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """Reference points (n, d) to posterior points (n, d)."""
+
+    @abstractmethod
+    def inverse(self, y: Tensor) -> Tensor:
+        """Posterior points (n, d) to reference points (n, d)."""
+
+    @abstractmethod
+    def push(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward(x)`, and the log density of the map's draws there."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.forward(x)
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        """The log density, (n,), of the map's draws at posterior points (n, d)."""
+        return self.push(self.inverse(y))[1]
+
+    def reference(self, count: int, generator: torch.Generator) -> Tensor:
+        """Standard normal points on the map's device."""
+        return standard_normal(count, self.dim, generator).to(self.device)
+
+    def _checked(self, points: Tensor) -> Tensor:
+        points = torch.as_tensor(points, dtype=torch.float64, device=self.device)
+        if points.ndim != 2 or points.shape[1] != self.dim:
+            raise ArgumentError(
+                f"The map takes points of shape (n, {self.dim}), but got {tuple(points.shape)}."
+            )
+        return points
+
+
 @dataclass(frozen=True, eq=False)
-class TransportMap(Record):
+class TransportMap(Map):
     """T(x) = center + scale · ∇u(x), from N(0, I) to Stan's unconstrained space.
 
     T is the optimal transport map for the cost |scale⁻¹(T(x) - center) - x|². In the Euclidean
@@ -46,6 +90,12 @@ class TransportMap(Record):
         """The affine map onto N(center, factor · factorᵀ), for a lower triangular factor."""
         return cls(center, factor, Quadratic.standard(center))
 
+    @classmethod
+    def diagonal(cls, center: Tensor, scale: Tensor) -> TransportMap:
+        """The affine map onto independent normals."""
+        zeros = torch.zeros_like(center)
+        return cls(center, scale, LowRank(zeros, zeros, zeros[:0], zeros[:, None][:, :0]))
+
     @property
     def dim(self) -> int:
         return len(self.center)
@@ -55,30 +105,17 @@ class TransportMap(Record):
         return self.center.device
 
     def forward(self, x: Tensor) -> Tensor:
-        """Reference points (n, d) to posterior points (n, d)."""
         x = self._checked(x)
         size = max(SMALLEST_BLOCK, BLOCK_ELEMENTS // max(1, self.dim))
         return _in_blocks(lambda part: self.unwhiten(self.potential.gradient(part)), x, size)
 
-    __call__ = forward
-
     def inverse(self, y: Tensor) -> Tensor:
-        """Posterior points (n, d) to reference points (n, d)."""
         return _in_blocks(self._invert, self.whiten(self._checked(y)), self._hessian_block)
 
-    def log_prob(self, y: Tensor) -> Tensor:
-        """The log density, (n,), of the map's draws at posterior points (n, d)."""
-        return self.push(self.inverse(y))[1]
-
     def push(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`forward(x)`, and the log density of the map's draws there."""
         parts = [self.potential.push(part) for part in x.split(self._hessian_block)]
         z, log_det = (torch.cat(column) for column in zip(*parts, strict=True))
         return self.unwhiten(z), reference_log_prob(x) - log_det - self.scale_log_det()
-
-    def reference(self, count: int, generator: torch.Generator) -> Tensor:
-        """Standard normal points on the map's device."""
-        return standard_normal(count, self.dim, generator).to(self.device)
 
     def whiten(self, y: Tensor) -> Tensor:
         if self.scale.ndim == 1:
@@ -144,14 +181,6 @@ class TransportMap(Record):
     @property
     def _hessian_block(self) -> int:
         return max(SMALLEST_BLOCK, HESSIAN_BLOCK_ELEMENTS // max(1, self.dim) ** 2)
-
-    def _checked(self, points: Tensor) -> Tensor:
-        points = torch.as_tensor(points, dtype=self.center.dtype, device=self.device)
-        if points.ndim != 2 or points.shape[1] != self.dim:
-            raise ArgumentError(
-                f"The map takes points of shape (n, {self.dim}), but got {tuple(points.shape)}."
-            )
-        return points
 
     def __repr__(self) -> str:
         return f"TransportMap(dim={self.dim}, potential={type(self.potential).__name__})"

@@ -1,8 +1,7 @@
-"""Learnt non-centring: a change of variables that takes the funnels out of a hierarchical model.
+"""The change of variables in which the chains of some saved fits move.
 
 A few parents, such as a group's mean and log scale, set the location and the scale of every
-other coordinate. This is no convex gradient, and no part of the map. It only straightens the
-space in which MCMC moves, which stays exact however poor it is.
+other coordinate. New fits use a `LocalMap` for this, so nothing makes one of these but loading.
 """
 
 from __future__ import annotations
@@ -49,6 +48,10 @@ class Noncentring(Record):
         spread = scale * (u + shift)
         return location + spread, Pullback(self, features, scale, spread)
 
+    def push(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        points, pullback = self.forward(u)
+        return points, pullback.log_det()
+
     def inverse(self, y: Tensor) -> Tensor:
         _, location, scale, shift = self._at(y)
         return (y - location) / scale - shift
@@ -73,11 +76,6 @@ class Pullback:
     def gradient(self, by_y: Tensor) -> Tensor:
         by_u = by_y * self.scale
         return by_u.index_add_(1, self.change.parents, self._by_parents(by_y, by_u))
-
-    def restore(self, by_u: Tensor) -> Tensor:
-        """The inverse of `gradient`."""
-        by_y = by_u / self.scale
-        return by_y.index_add_(1, self.change.parents, self._by_parents(by_y, by_u), alpha=-1)
 
     def _by_parents(self, by_y: Tensor, by_u: Tensor) -> Tensor:
         """The parents' gradient through their children and the Jacobian."""

@@ -59,7 +59,8 @@ class Defensive(Proposal):
     foci: Tensor | None = None
     """Normals placed where the map is known to be thin: in each row, a mean and then an sd."""
 
-    def propose(self, count: int, generator: torch.Generator) -> Proposed:
+    def reference(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draws of the mixture, before the map."""
         x = self.map.reference(count, generator)
         kinds = categorical(x.new_tensor(self.shares).log().expand(count, -1), generator)
         normals = x.new_zeros(len(WIDENINGS) + 1, self.map.dim + 1)
@@ -79,6 +80,10 @@ class Defensive(Proposal):
         else:
             along = (x[heavy] * directions[axes]).sum(1)
             x[heavy] += (stretch - along)[:, None] * directions[axes]
+        return x
+
+    def propose(self, count: int, generator: torch.Generator) -> Proposed:
+        x = self.reference(count, generator)
         # The costly work comes last, after every step that makes the host wait for a device.
         log_ratio = self.log_ratio(x)
         points, log_map = self.map.push(x)

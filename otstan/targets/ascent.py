@@ -45,12 +45,14 @@ def ascend(
     tolerance: float = ARRIVED,
     *,
     hasty: bool = False,
+    stride: float = np.inf,
 ) -> Ascent:
     """BFGS from each (runs, d) start, with `covariance` as the first guess of the scales.
 
     Each run may have its own, and never moves in a direction that it gives no variance. The runs'
     line searches are not in step: each iteration tries one point for every run. The
-    bookkeeping is in numpy, which dispatches these tiny operations faster than torch.
+    bookkeeping is in numpy, which dispatches these tiny operations faster than torch. No
+    coordinate moves at once by more than `stride` and half its own size.
     """
 
     def evaluate(points: Array) -> tuple[Array, Array]:
@@ -83,6 +85,7 @@ def ascend(
             promise = (g * direction).sum(1)
             norm = np.sqrt((direction * direction).sum(1))
             t = np.fmin(length[live], reach[live] / norm)
+            t = np.fmin(t, ((stride + abs(x[live]) / 2) / abs(direction)).min(1))
             step = t[:, None] * direction
             new_value, new_gradient = evaluate(x[live] + step)
 

@@ -96,6 +96,31 @@ def _step(
     return now, FIRST_DAMPING
 
 
+@dataclass
+class Regression:
+    """The points that training remembers, and its damping."""
+
+    capacity: int
+    steps: int
+    damping: float = FIRST_DAMPING
+    memory: tuple[Tensor, ...] = ()
+
+    def improved(self, transport: TransportMap, reference: Tensor, pool: Pool) -> TransportMap:
+        """The map after some steps on fresh points, drawn from `reference`, and the earlier ones."""
+        assert isinstance(transport.potential, Ridge)
+        fresh = (reference, transport.whiten(pool.points), pool.log_density, pool.log_proposal)
+        earlier = self.memory or [item[:0] for item in fresh]
+        x, z, log_p, log_g = (
+            torch.cat(pair)[-self.capacity :] for pair in zip(earlier, fresh, strict=True)
+        )
+        covering = pool.divergence < COVERING_BELOW
+        now = _assess(transport.potential, x, log_p, log_g, covering)
+        for _ in range(self.steps):
+            now, self.damping = _step(now, z, log_p, log_g, covering, self.damping)
+        self.memory = (now.x, z, log_p, log_g)
+        return transport.replace(potential=now.potential)
+
+
 def round_size(parameters: int) -> int:
     return max(FEWEST_POINTS, POINTS_PER_PARAMETER * parameters)
 
@@ -107,10 +132,10 @@ def regression_rounds(
     potential = transport.potential
     assert isinstance(potential, Ridge)
     count = round_size(parameter_count(transport.dim, len(potential.gains)))
-    memory = [transport.center.new_empty(0, *shape) for shape in ([transport.dim],) * 2 + ([],) * 2]
+    regression = Regression(REMEMBERED_ROUNDS * count, STEPS_PER_ROUND)
     # Uncorrected draws have nothing but the map to make them right.
     patience = PATIENCE if job.options.correct else PATIENCE + 1
-    damping, stale = FIRST_DAMPING, 0
+    stale = 0
     best, mark, overlap = math.inf, math.inf, -math.inf
     for index in range(ROUNDS):
         drawn = Defensive(transport, TRAINING_SHARES).propose(count, job.generator)
@@ -134,19 +159,4 @@ def regression_rounds(
         ):
             return
 
-        fresh = (
-            drawn.reference,
-            transport.whiten(pool.points),
-            pool.log_density,
-            pool.log_proposal,
-        )
-        x, z, log_p, log_g = (
-            torch.cat(pair)[-REMEMBERED_ROUNDS * count :]
-            for pair in zip(memory, fresh, strict=True)
-        )
-        covering = pool.divergence < COVERING_BELOW
-        now = _assess(potential, x, log_p, log_g, covering)
-        for _ in range(STEPS_PER_ROUND):
-            now, damping = _step(now, z, log_p, log_g, covering, damping)
-        potential, memory = now.potential, [now.x, z, log_p, log_g]
-        transport = transport.replace(potential=potential)
+        transport = regression.improved(transport, drawn.reference, pool)

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from otstan.errors import BudgetExhausted, ProgramError
 from otstan.job import Job
-from otstan.maps.continuous import TransportMap
+from otstan.maps.continuous import Map, TransportMap
 from otstan.maps.matching import DENSE_LIMIT, matched
 from otstan.maps.mixture import Mixture
-from otstan.potentials.quadratic import LowRank, identity
+from otstan.potentials.quadratic import identity
 from otstan.targets.ascent import ascend
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
 from otstan.training.peaks import CHORD
@@ -43,7 +43,7 @@ MATCHED_DRAWS = 512
 class Earlier:
     """What a fit of the same program to other data hands on."""
 
-    map: TransportMap
+    map: Map
     metric: Mixture
     divergence: float
     peak: TransportMap | None
@@ -82,7 +82,7 @@ def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start
         given.append(box_starts(job, FIRST_STARTS))
     starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
     if density.dim > DENSE_LIMIT:
-        return _scanned(job, _large_start(job, starts, draws))
+        return _scanned(job, large_start(job, starts, draws))
 
     search = search_modes(job, starts, covariance)
     modes = search.modes
@@ -148,12 +148,7 @@ def _uninformed(job: Job, starts: Tensor) -> TransportMap:
     return TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
 
 
-def _diagonal(center: Tensor, scale: Tensor) -> TransportMap:
-    zeros = torch.zeros_like(center)
-    return TransportMap(center, scale, LowRank(zeros, zeros, zeros[:0], zeros[:, None][:, :0]))
-
-
-def _large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
+def large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
     """In many dimensions the map has one component, and the search only looks for trouble."""
     density, wanted = job.density, job.options.search
     # The user's starts come first. Then come the others in random order, each with its mirror.
@@ -168,7 +163,7 @@ def _large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
         for start in starts:
             if len(ends) >= fewest and (density.evaluations >= allowed or len(ends) >= SCOUTS):
                 break
-            ends.append(_limited_memory_ascent(job, start))
+            ends.append(limited_memory_ascent(job, start))
     finished = len(ends) >= fewest
     ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
     (best, height), apart = ends[0], []
@@ -177,12 +172,12 @@ def _large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
             chord = point.lerp(best, point.new_tensor(CHORD)[:, None])
             if job.density(chord).min() < value - LARGE_VALLEY_NATS:
                 apart.append(point)
-    gaussian = _diagonal(best, torch.full_like(best, UNINFORMED_SCALE**2))
+    gaussian = TransportMap.diagonal(best, torch.full_like(best, UNINFORMED_SCALE**2))
     scattered = torch.stack([best, *apart]) if apart else None
     return Start([gaussian], [0.0], len(ends), len(ends) - 1, finished, scattered, draws)
 
 
-def _limited_memory_ascent(job: Job, start: Tensor) -> tuple[Tensor, float]:
+def limited_memory_ascent(job: Job, start: Tensor) -> tuple[Tensor, float]:
     from scipy.optimize import minimize
 
     def objective(x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:

@@ -105,8 +105,7 @@ def new_shoulders(job: Job, scan: Scan, peak: Peak, peaks: list[Peak]) -> list[P
     return found
 
 
-def scan_point(density: Density, point: Tensor) -> Scan:
-    """Where no Gaussian is known: along the axes of the smallest variables, such as globals."""
+def _smallest_variables(density: Density) -> list[int]:
     columns = density.layout.columns[: density.layout.parameter_count]
     variables = [variable_of(column) for column in columns]
     sizes = Counter(variables)
@@ -115,7 +114,12 @@ def scan_point(density: Density, point: Tensor) -> Scan:
     spare = len(columns) - density.dim
     order = sorted(range(len(columns)), key=lambda column: sizes[variables[column]])
     places = (place for column in order for place in (column, column - spare))
-    indices = list(dict.fromkeys(p for p in places if 0 <= p < density.dim))[:MOST_AXES]
+    return list(dict.fromkeys(p for p in places if 0 <= p < density.dim))
+
+
+def scan_point(density: Density, point: Tensor, indices: list[int] | None = None) -> Scan:
+    """Where no Gaussian is known: along the globals' axes, or those of the smallest variables."""
+    indices = (indices or _smallest_variables(density))[:MOST_AXES]
     axes = point.new_zeros(len(indices), density.dim)
     for row, index in enumerate(indices):
         axes[row, index] = 1

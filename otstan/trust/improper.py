@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.potentials.quadratic import identity
@@ -29,12 +28,12 @@ CLOSE_DIVERGENCE = 0.3
 RIDGE_DIMENSIONS = 1024
 
 
-def flat_directions(job: Job, gaussian: TransportMap, pool: Pool | None) -> list[str]:
+def flat_directions(density: Density, gaussian: TransportMap, pool: Pool | None) -> list[str]:
     """Parameters along which the density falls no faster than 1 / distance.
 
     They include those of a straight ridge, such as two that only enter as their sum.
     """
-    density, center = job.density, gaussian.center
+    center = gaussian.center
     widths, axes = gaussian.widths().nan_to_num(1, 1).clamp(min=1), torch.arange(density.dim)
     # A few axes at a time, so that memory does not grow with the square of the dimension.
     blocks = ((part[:, None] == axes).to(widths) * widths for part in axes.split(DENSE_LIMIT))

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan.maps.conditional import LocalMap, Tape
 from otstan.maps.mixture import Mixture, uniform
 from otstan.maps.noncentring import Noncentring, Pullback
 from otstan.records import Record
@@ -35,59 +36,69 @@ class Kernel(Record):
     step_size: float
     turn_time: float
     aim: float
-    changes: tuple[Noncentring, ...] = ()
+    changes: tuple[LocalMap | Noncentring, ...] = ()
     """Applied from the last to the first, they lead to the unconstrained scale."""
     refinements: int = 0
     """How many times a rough trajectory is tried again with shorter steps."""
 
     def view(self, density: Density) -> Density:
         """The density that the chains move in."""
-        return Noncentred(density, self.changes) if self.changes else density
+        return Changed(density, self.changes) if self.changes else density
 
     def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The chains' points on the unconstrained scale, and the log Jacobian of that."""
-        points, pullbacks = _forward(self.changes, u)
-        return points, sum((p.log_det() for p in pullbacks), u.new_zeros(len(u)))
+        return placed(self.changes, u)
 
     def recall(self, points: Tensor) -> Tensor:
         """The inverse of `place`."""
-        return _inverse(self.changes, points)
+        return recalled(self.changes, points)
 
 
-def _inverse(changes: tuple[Noncentring, ...], points: Tensor) -> Tensor:
+def recalled(changes: tuple[LocalMap | Noncentring, ...], points: Tensor) -> Tensor:
     for change in changes:
         points = change.inverse(points)
     return points
 
 
-def _forward(changes: tuple[Noncentring, ...], u: Tensor) -> tuple[Tensor, list[Pullback]]:
-    pullbacks: list[Pullback] = []
+def placed(changes: tuple[LocalMap | Noncentring, ...], u: Tensor) -> tuple[Tensor, Tensor]:
+    """The points on the unconstrained scale, and the log Jacobian of that."""
+    total = u.new_zeros(len(u))
+    for change in reversed(changes):
+        u, log_det = change.push(u)
+        total = total + log_det
+    return u, total
+
+
+def _forward(changes: tuple[LocalMap | Noncentring, ...], u: Tensor) -> tuple[Tensor, list[Tape | Pullback]]:
+    pullbacks: list[Tape | Pullback] = []
     for change in reversed(changes):
         u, pullback = change.forward(u)
         pullbacks.insert(0, pullback)
     return u, pullbacks
 
 
-class Noncentred(Derived):
+class Changed(Derived):
     """A density in the coordinates of some changes."""
 
-    def __init__(self, whole: Density, changes: tuple[Noncentring, ...]) -> None:
+    def __init__(self, whole: Density, changes: tuple[LocalMap | Noncentring, ...]) -> None:
         super().__init__(whole)
         self.changes = changes
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        placed, pullbacks = _forward(self.changes, points)
-        values, gradients = self.whole.evaluate(placed, gradient=gradient)
+        if not gradient:
+            there, log_det = placed(self.changes, points)
+            return self.whole(there) + log_det, None
+        there, pullbacks = _forward(self.changes, points)
+        values, gradients = self.whole.evaluate(there, gradient=gradient)
         for pullback in pullbacks:
             values = values + pullback.log_det()
             gradients = None if gradients is None else pullback.gradient(gradients)
         return values, gradients
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
-        return self.whole.outputs(_forward(self.changes, points)[0], seed, generated)
+        return self.whole.outputs(placed(self.changes, points)[0], seed, generated)
 
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
-        return _inverse(self.changes, self.whole.unconstrain(values))
+        return recalled(self.changes, self.whole.unconstrain(values))
 
 
 def advance(

@@ -8,12 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from otstan.maps.conditional import Nested
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, uniform
 from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
 from otstan.targets.noise import noisy
 from otstan.trust.hmc import State, jump, transition
+from otstan.trust.kernel import Changed, placed, recalled
 from otstan.trust.resample import output_scores, resample
 from otstan.trust.ridges import USUAL_COST, thin_places
 from otstan.trust.weights import Pool
@@ -112,31 +114,36 @@ def missed_share(
 
     Most chains start in the tails, where a ridge or a neck would lead away, and count for less
     in proportion. What they find is a share of the mass, or of a variance if that is graver.
+    For a conditional map, they move in the local map's coordinates, which are those of `metric`.
     """
-    mean = pool.weights @ pool.points
-    sd = (pool.weights @ (pool.points - mean).square()).sqrt()
-    extremity = ((pool.points - mean) / sd).abs().amax(1).nan_to_num(0).clamp(max=FARTHEST_TILT)
+    changes = (proposal.local,) if isinstance(proposal, Nested) else ()
+    view = Changed(density, changes) if changes else density
+    leading = pool.points[:, changes[0].grouping.shared] if changes else pool.points
+    mean = pool.weights @ leading
+    sd = (pool.weights @ (leading - mean).square()).sqrt()
+    extremity = ((leading - mean) / sd).abs().amax(1).nan_to_num(0).clamp(max=FARTHEST_TILT)
     typical = pool.weights @ extremity
     tilt = ((extremity / typical).clamp(min=1) ** TILT_POWER).nan_to_num(1)
     tilted = replace(pool, log_density=pool.log_density + tilt.log())
-    sizes = [LONG] if doubtful or pool.divergence > DOUBTFUL_DIVERGENCE else [SHORT, LONG]
+    sizes = [LONG] if doubtful else [SHORT, LONG]
     low, high = (bound / density.dim**0.25 for bound in STEP_RANGE)
     for chains, length in sizes:
         starts = resample(tilted, chains, generator)
-        state = State.at(density, pool.points[starts])
+        state = State.at(view, recalled(changes, pool.points[starts]))
         visited = []
         for _ in range(length):
             steps = low * (high / low) ** uniform(chains, pool.points, generator)
-            state = transition(density, metric, state, steps, LEAPFROG_STEPS, generator).state
-            state = jump(density, metric, state, generator)
+            state = transition(view, metric, state, steps, LEAPFROG_STEPS, generator).state
+            state = jump(view, metric, state, generator)
             visited.append(state)
         kept = visited[length // 4 :]
-        points, values = torch.cat([s.points for s in kept]), torch.cat([s.values for s in kept])
+        points, log_det = placed(changes, torch.cat([s.points for s in kept]))
+        values = torch.cat([s.values for s in kept]) - log_det
         weights = ((pool.weights @ tilt) / tilt[starts]).repeat(len(kept)) / len(points)
         beyond = _unreached(proposal, pool, points, values)
         if not beyond.any():
             return 0.0
-    return _gravest(density, pool, points[beyond], weights[beyond], generator)
+    return gravest(density, pool, points[beyond], weights[beyond], generator)
 
 
 def ridge_share(
@@ -160,10 +167,10 @@ def ridge_share(
     beyond = _unreached_among(heavy, proposal, pool, points, values)
     if not beyond.any():
         return 0.0
-    return _gravest(density, pool, points[beyond], weights[beyond], generator)
+    return gravest(density, pool, points[beyond], weights[beyond], generator)
 
 
-def _gravest(
+def gravest(
     density: Density, pool: Pool, points: Tensor, weights: Tensor, generator: torch.Generator
 ) -> float:
     """The share of the mass that these weighted points hold, or of a variance if that is graver."""

@@ -15,16 +15,20 @@ from torch import Tensor
 
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
+from otstan.maps.conditional import ConditionalMap, Nested
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
-from otstan.maps.proposal import Defensive, Proposal
+from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.records import Record
 from otstan.trust import mcmc, sentences, tuning
 from otstan.trust.audit import Audit, audit
 from otstan.trust.evidence import bridge
 from otstan.trust.improper import flat_directions
 from otstan.trust.kernel import Kernel
+from otstan.trust.marginal import Marginal
+from otstan.trust.necks import missed_tails
 from otstan.trust.probe import (
+    DOUBTFUL_DIVERGENCE,
     LARGEST_MISSED_SHARE,
     SHORT_COST,
     missed_share,
@@ -51,7 +55,7 @@ BATCH_DRAWS = 50_000
 class Sampler(Record):
     """A map, and everything that has been learnt about how to draw with it."""
 
-    map: TransportMap
+    map: TransportMap | ConditionalMap
     proposal: Proposal
     metric: Mixture
     audit: Audit | None = None
@@ -109,13 +113,22 @@ class Attempt:
     setbacks: list[str] = field(default_factory=list)
     stranded: bool = False
     """Whether MCMC's chains stayed far apart, which a better start might cure."""
+    guide: Attempt | None = None
+    """A conditional map that is not this sampler's own, in whose coordinates its MCMC moves."""
+    marginal: Marginal | None = None
+    """For a conditional map, the solver that its checks use, if training wants to see their points."""
 
     def examine(self) -> None:
         """Measure the map's bias on fresh points."""
         job, sampler = self.job, self.sampler
         with job.stage("check"):
-            shared = isinstance(sampler.proposal, Defensive)
-            own = sampler.proposal if shared else Defensive(sampler.map)
+            own = sampler.proposal
+            if isinstance(own, Atlas) and isinstance(sampler.map, TransportMap):
+                own = Defensive(sampler.map)
+            elif isinstance(own, Nested) and isinstance(sampler.map, ConditionalMap):
+                if isinstance(own.shared, Atlas):
+                    own = own.replace(shared=Defensive(sampler.map.shared))
+            shared = own is sampler.proposal
             pool = self.weighed() if shared else self._weigh(own)
             bias = sampler.audit or audit(job.density, pool, job.seed())
             while self._undecided(bias, len(pool)):
@@ -147,7 +160,10 @@ class Attempt:
 
     def improper(self) -> bool:
         """Whether the posterior has no integral, which condemns the sampler."""
-        if flat := flat_directions(self.job, self.sampler.metric.parts[0], self.pool):
+        density, proposal, metric = self.job.density, self.sampler.proposal, self.sampler.metric
+        if isinstance(proposal, Nested):
+            density, metric = self._marginal(proposal), proposal.metric
+        if flat := flat_directions(density, metric.parts[0], self.pool):
             self.condemn(sentences.about_flatness(flat), sentences.CHECK_PRIORS)
         return bool(flat)
 
@@ -202,13 +218,18 @@ class Attempt:
     def _first_kernel(self) -> Kernel:
         job = self.job
         count = mcmc.chain_count(job.density.dim)
-        starts = self.exact if self.sampler.scattered is None else self.sampler.scattered
+        guide = self.guide or self
+        sampler = guide.sampler
+        starts = guide.exact if sampler.scattered is None else sampler.scattered
         if starts is None:
             # Unweighted starts are dispersed over all modes, which gives R-hat its power.
-            pool = self.weighed()
+            pool = guide.weighed()
             starts = pool.points[pool.log_weights >= pool.log_weights.median()]
-        order = torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]
-        return tuning.start_chains(job.density, self.sampler.metric, starts[order], job.generator)
+        starts = starts[torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]]
+        if isinstance(nested := sampler.proposal, Nested):
+            metric = nested.straightened
+            return tuning.start_chains(job.density, metric, starts, job.generator, nested.local)
+        return tuning.start_chains(job.density, sampler.metric, starts, job.generator)
 
     def _resampled(self) -> Sample | None:
         job, sampler = self.job, self.sampler
@@ -233,28 +254,30 @@ class Attempt:
         points, log_density, chosen = (torch.cat(column) for column in zip(*parts, strict=True))
         return from_pool(job, points, log_density, chosen, total, sampler.audit)
 
+    def _marginal(self, nested: Nested) -> Marginal:
+        job, local = self.job, nested.local
+        return self.marginal or Marginal(job.density, local.grouping, local.shapes, job.generator)
+
     def _vouch(self) -> bool:
         job, sampler, pool = self.job, self.sampler, self.weighed()
+        density, proposal, metric = job.density, sampler.proposal, sampler.metric
         with job.stage("check"):
-            for gaussian in (sampler.metric.parts[0], *self.peaks):
-                stray = stray_mass(job.density, sampler.proposal, pool, gaussian, job.generator)
-                if stray is not None:
-                    known = pool.points[resample(pool, len(stray), job.generator)]
-                    self._learn(scattered=torch.cat([stray, known]))
-                    self.setbacks.append(sentences.STRAY_MASS)
-                    return False
-            doubtful = sampler.audit is None or sampler.audit.worst(margin=0)[1] > DOUBTFUL_SD
-            main = sampler.metric.parts[0]
-            share = ridge_share(job.density, sampler.proposal, pool, main, job.generator)
+            if isinstance(proposal, Nested):
+                share = missed_tails(self._marginal(proposal), proposal, pool, job.generator)
+                metric, doubtful = proposal.straightened, False
+            else:
+                for gaussian in (metric.parts[0], *self.peaks):
+                    stray = stray_mass(density, proposal, pool, gaussian, job.generator)
+                    if stray is not None:
+                        known = pool.points[resample(pool, len(stray), job.generator)]
+                        self._learn(scattered=torch.cat([stray, known]))
+                        self.setbacks.append(sentences.STRAY_MASS)
+                        return False
+                doubtful = sampler.audit is None or sampler.audit.worst(margin=0)[1] > DOUBTFUL_SD
+                doubtful = doubtful or pool.divergence > DOUBTFUL_DIVERGENCE
+                share = ridge_share(density, proposal, pool, metric.parts[0], job.generator)
             if share <= LARGEST_MISSED_SHARE:
-                share = missed_share(
-                    job.density,
-                    sampler.proposal,
-                    sampler.metric,
-                    pool,
-                    job.generator,
-                    doubtful=doubtful,
-                )
+                share = missed_share(density, proposal, metric, pool, job.generator, doubtful=doubtful)
             if self.exact is not None:
                 values = job.density(self.exact)
                 share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))

@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
-from otstan.targets.layout import Layout
+import numpy as np
+import torch
+from torch import Tensor
+
+from otstan.maps.groups import Grouping
+from otstan.targets.density import Density
+from otstan.targets.layout import Layout, variable_of
 from otstan.trust.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, Audit
 from otstan.trust.diagnosis import listed
 from otstan.trust.mcmc import Run
@@ -32,6 +38,11 @@ LIGHTEN_TAILS = (
 UNBOUND = (
     "Give that parameter a prior with less mass at its bound. Or declare its logarithm or logit as "
     "the parameter, and write the density in terms of that, as with log_inv_logit()."
+)
+NO_STRUCTURE = (
+    "family='conditional' needs a few global parameters with a proper mode, given which the others "
+    "fall into small groups, or are nearly normal, each with one mode. None were found. Use "
+    "family='auto'."
 )
 COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
 
@@ -114,6 +125,26 @@ def about_scans(reaches: dict[str, float], axes: int, dim: int) -> str:
     rest = ", and the rest at least as far" if len(ranked) > LISTED_SCANS else ""
     which = "every axis" if axes == dim else f"{axes} of the {dim:,} axes"
     return f"Scans along {which} read {', '.join(parts)}{rest}."
+
+
+def about_structure(density: Density, grouping: Grouping, point: Tensor) -> str:
+    """Names the variables that change when the globals move, and those when the locals do."""
+    moved = [point.index_add(0, own, 0.1 + 0 * point[own]) for own in (grouping.shared, grouping.local)]
+    count = density.layout.parameter_count
+    here, *there = density.outputs(torch.stack([point, *moved]), 0, generated=False)[:, :count]
+    columns = np.array(density.layout.columns[:count])
+    local = list(dict.fromkeys(map(variable_of, columns[there[1] != here])))
+    shared = [
+        str(name) if variable_of(name) in local else variable_of(name)
+        for name in columns[(there[0] != here) & (there[1] == here)]
+    ]
+    sizes = grouping.real.sum(1)
+    low, high = int(sizes.min()), int(sizes.max())
+    form = f"{len(sizes):,} independent groups of {low}{f' to {high}' * (high > low)}"
+    if grouping.loose or len(sizes) == 1:
+        form = f"one group of {len(grouping.local):,}"
+    names = listed(list(dict.fromkeys(shared))) or "some of the parameters"
+    return f"The map is conditional. The globals are {names}. Given them, {listed(local)} form {form}."
 
 
 def about_unexplored(names: list[str]) -> str:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from otstan.maps.conditional import LocalMap
 from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import matched
 from otstan.maps.mixture import Mixture
-from otstan.maps.noncentring import Noncentring
 from otstan.targets.density import Density
-from otstan.trust.hierarchy import fit_noncentring
 from otstan.trust.hmc import State
 from otstan.trust.kernel import LONGEST_TRAJECTORY, Kernel, advance
 
@@ -34,19 +31,23 @@ REFINEMENTS = 3
 WASTED_RETRIES = 4
 # In tuning the step, a trajectory that has to be refined counts as this many rejections.
 REFINING_COST = 8.0
-# The second change frees a group's mean from its scale, once the first has freed its members.
-MOST_CHANGES = 2
-# A change costs time at every step, so it must bring the misfit down to this share.
-USEFUL_CHANGE = 0.8
-# Shorter windows hold too few points to find a hierarchy in.
-HIERARCHY_WINDOW = 20
+# In a conditional map's coordinates, the first metric is nearly right already.
+STRAIGHT_WINDOWS = (10, 20, 20)
 
 
 def start_chains(
-    density: Density, metric: Mixture, points: Tensor, generator: torch.Generator
+    density: Density,
+    metric: Mixture,
+    points: Tensor,
+    generator: torch.Generator,
+    change: LocalMap | None = None,
 ) -> Kernel:
+    """With a `change`, the chains move in its coordinates, which are those of `metric`."""
     kernel = Kernel(metric, points, density.dim**-0.25, math.pi, ACCEPTANCE_AIMS[0])
-    return tune(density, kernel, WINDOWS, generator)
+    if change is None:
+        return tune(density, kernel, WINDOWS, generator)
+    kernel = kernel.replace(points=change.inverse(points), changes=(change,))
+    return tune(density, kernel, STRAIGHT_WINDOWS, generator)
 
 
 def tune(
@@ -58,8 +59,7 @@ def tune(
         kernel, visited = _window(kernel.view(density), kernel, length, generator)
         gain = 1.0
         if len(kernel.metric.parts) == 1:
-            search = length >= HIERARCHY_WINDOW and not density.fixed_rows
-            kernel, gain = _refit(kernel, visited[length // 4 :], search, generator)
+            kernel, gain = _refit(kernel, visited[length // 4 :], generator)
         costly = kernel.turn_time > LONGEST_TRAJECTORY * kernel.step_size / 2
         if index >= len(fitting) and (gain < UNSETTLED or costly or density.fixed_rows):
             break
@@ -94,57 +94,22 @@ def _window(
     return kernel.replace(step_size=math.exp(sum(late) / len(late)), points=state.points), visited
 
 
-@dataclass(frozen=True)
-class _Geometry:
-    """Changes of variables, the visited points in their coordinates, and a Gaussian for those."""
-
-    changes: tuple[Noncentring, ...]
-    points: Tensor
-    gradients: Tensor
-    gaussian: TransportMap
-
-    @cached_property
-    def misfit(self) -> float:
-        """Like the root of the Fisher divergence, but less swayed by a few points in a neck."""
-        gaps = self.gaussian.inverse(self.points) + self.gaussian.pull(self.gradients)
-        return float(gaps.norm(dim=1).mean().nan_to_num(math.inf, math.inf))
+def _misfit(gaussian: TransportMap, points: Tensor, gradients: Tensor) -> float:
+    """Like the root of the Fisher divergence, but less swayed by a few points in a neck."""
+    gaps = gaussian.inverse(points) + gaussian.pull(gradients)
+    return float(gaps.norm(dim=1).mean().nan_to_num(math.inf, math.inf))
 
 
-def _refit(
-    kernel: Kernel, visited: list[State], search: bool, generator: torch.Generator
-) -> tuple[Kernel, float]:
-    """The geometry that suits the visited points best, and how many times better it does."""
+def _refit(kernel: Kernel, visited: list[State], generator: torch.Generator) -> tuple[Kernel, float]:
+    """The metric that suits the visited points best, and how many times better it does."""
     frame = kernel.metric.parts[0]
     points = torch.cat([state.points for state in visited])
     gradients = torch.cat([state.gradients for state in visited])
-
-    def fitted(changes: tuple[Noncentring, ...], u: Tensor, slopes: Tensor) -> _Geometry | None:
-        try:
-            gaussian = matched(frame, u, slopes, generator)
-        except torch.linalg.LinAlgError:
-            return None
-        sound = gaussian.scale.isfinite().all() and gaussian.scale_log_det().isfinite()
-        return _Geometry(changes, u, slopes, gaussian) if sound else None
-
-    old = _Geometry(kernel.changes, points, gradients, frame)
-    best = fresh = fitted(kernel.changes, points, gradients)
-    if search and kernel.changes:
-        for earlier in reversed(kernel.changes):
-            points, pullback = earlier.forward(points)
-            gradients = pullback.restore(gradients)
-        fresh = fitted((), points, gradients)
-    while search and fresh is not None and len(fresh.changes) < MOST_CHANGES:
-        if (change := fit_noncentring(fresh.points, fresh.gradients)) is None:
-            break
-        u = change.inverse(fresh.points)
-        trial = fitted((*fresh.changes, change), u, change.forward(u)[1].gradient(fresh.gradients))
-        if trial is None or not trial.misfit < USEFUL_CHANGE * fresh.misfit:
-            break
-        fresh = trial
-    if best is None or (fresh is not None and fresh.misfit < best.misfit):
-        best = fresh
-    if best is None:
+    try:
+        gaussian = matched(frame, points, gradients, generator)
+    except torch.linalg.LinAlgError:
         return kernel, 1.0
-    tuned = kernel.replace(metric=Mixture.of(best.gaussian), changes=best.changes)
-    tuned = tuned.replace(points=tuned.recall(kernel.place(kernel.points)[0]))
-    return tuned, (1 + old.misfit) / (1 + best.misfit)
+    if not (gaussian.scale.isfinite().all() and gaussian.scale_log_det().isfinite()):
+        return kernel, 1.0
+    before, after = (_misfit(part, points, gradients) for part in (frame, gaussian))
+    return kernel.replace(metric=Mixture.of(gaussian)), (1 + before) / (1 + after)

@@ -1,0 +1,152 @@
+"""A division of the coordinates into globals and groups, and the shape of each group's density."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from otstan.maps.curves import bent, unbent
+from otstan.records import Record
+
+# Up to this size, substitution by hand is quicker than a batch of calls to LAPACK.
+SMALL_GROUP = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping(Record):
+    """Locals are held as (n, groups, size), and smaller groups end in padding."""
+
+    shared: Tensor
+    """The coordinates of the globals."""
+    members: Tensor
+    """(groups, size) coordinates, with -1 for padding."""
+    frame: Tensor | None = None
+    """For coupled locals, which have no padding: its columns are the directions that they take."""
+    loose: bool = False
+    """Whether the groups are only nearly independent."""
+
+    @cached_property
+    def real(self) -> Tensor:
+        return self.members >= 0
+
+    @cached_property
+    def local(self) -> Tensor:
+        """The coordinates of the locals, group after group."""
+        return self.members[self.real]
+
+    @property
+    def dim(self) -> int:
+        return len(self.shared) + len(self.local)
+
+    @property
+    def padded(self) -> bool:
+        return len(self.local) < self.members.numel()
+
+    @cached_property
+    def _order(self) -> Tensor:
+        places = torch.cat([self.shared, self.members.flatten()])
+        return places.argsort()[len(places) - self.dim :]
+
+    @cached_property
+    def _inverse_frame(self) -> Tensor | None:
+        return None if self.frame is None else torch.linalg.inv(self.frame)
+
+    @cached_property
+    def log_det(self) -> float:
+        return 0.0 if self.frame is None else float(torch.linalg.slogdet(self.frame).logabsdet)
+
+    def split(self, rows: Tensor, matrix: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The globals and the locals of (n, d) rows, with the locals multiplied by any matrix."""
+        local = rows.index_select(1, self.members.flatten().clamp(min=0))
+        local = (local if matrix is None else local @ matrix).view(-1, *self.members.shape)
+        return rows.index_select(1, self.shared), local * self.real if self.padded else local
+
+    def join(self, shared: Tensor, local: Tensor) -> Tensor:
+        return torch.cat([shared, local.flatten(1)], dim=1).index_select(1, self._order)
+
+    def place(self, shared: Tensor, local: Tensor) -> Tensor:
+        """Points, from the globals and the locals in their frame."""
+        return self.join(shared, local if self.frame is None else local.flatten(1) @ self.frame.mT)
+
+    def recall(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `place`."""
+        inverse = self._inverse_frame
+        return self.split(points, None if inverse is None else inverse.mT)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """For each of n values of the globals, every group's map: mean + factor⁻¹ · curve(x)."""
+
+    mean: Tensor
+    """(n, groups, size)."""
+    factor: Tensor
+    """(n, groups, size, size), upper triangular."""
+    weights: Tensor | None = None
+    """(resolution, n, groups, size), for the curves. None stands for straight lines."""
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, rows: Tensor | slice) -> Shapes:
+        weights = None if self.weights is None else self.weights[:, rows]
+        return Shapes(self.mean[rows], self.factor[rows], weights)
+
+    def __setitem__(self, rows: Tensor, other: Shapes) -> None:
+        self.mean[rows], self.factor[rows] = other.mean, other.factor
+        if self.weights is not None and other.weights is not None:
+            self.weights[:, rows] = other.weights
+
+    @classmethod
+    def combine(cls, parts: Sequence[Shapes], how: Callable[[list[Tensor], int], Tensor]) -> Shapes:
+        """Field by field. `how` also gets the axis of the rows."""
+        weights = [part.weights for part in parts if part.weights is not None]
+        return cls(
+            how([part.mean for part in parts], 0),
+            how([part.factor for part in parts], 0),
+            how(weights, 1) if weights else None,
+        )
+
+    @property
+    def resolution(self) -> int:
+        return 0 if self.weights is None else len(self.weights)
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.factor.diagonal(dim1=-2, dim2=-1)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The locals, and each one's term of the log determinant."""
+        if self.weights is None:
+            return self.mean + solve_upper(self.factor, x), -self.diagonal.log()
+        y, slope = bent(self.weights, x)
+        return self.mean + solve_upper(self.factor, y), (slope / self.diagonal).log()
+
+    def inverse(self, local: Tensor) -> Tensor:
+        y = times(self.factor, local - self.mean)
+        return y if self.weights is None else unbent(self.weights, y)
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    if vectors.shape[-1] == 1:
+        return matrices[..., 0] * vectors
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+def solve_upper(factor: Tensor, vectors: Tensor) -> Tensor:
+    size = vectors.shape[-1]
+    if size == 1:
+        return vectors / factor[..., 0]
+    if size > SMALL_GROUP:
+        return torch.linalg.solve_triangular(factor, vectors[..., None], upper=True)[..., 0]
+    known: dict[int, Tensor] = {}
+    for row in reversed(range(size)):
+        rest = vectors[..., row]
+        for column, value in known.items():
+            rest = rest.addcmul(factor[..., row, column], value, value=-1)
+        known[row] = rest / factor[..., row, row]
+    return torch.stack([known[row] for row in range(size)], dim=-1)

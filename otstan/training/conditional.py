@@ -1,0 +1,185 @@
+"""Fitting the conditional map: the globals' map to their marginal, and the locals' on the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job, within_budget
+from otstan.maps.conditional import ConditionalMap, LocalMap, Nested
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import TRAINING_SHARES, Defensive, Proposal
+from otstan.training.convex import add_units, convex_rounds, proposal_for
+from otstan.training.design import Design, Summit
+from otstan.training.geometry import in_geometry
+from otstan.training.modes import grow_several
+from otstan.training.peaks import CHORD
+from otstan.training.regression import Regression
+from otstan.training.search import PLAUSIBLE_NATS
+from otstan.training.smoothing import DEEPEST_NATS, smoothed
+from otstan.training.start import find_start
+from otstan.training.survey import Extent, scan_point, strays
+from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count
+from otstan.trust.marginal import Solved
+from otstan.trust.necks import has_stray_groups, tail_points
+from otstan.trust.sampler import Sampler
+from otstan.trust.weights import Pool, weigh
+
+# Larger groups stay Gaussian, and so do all if curves move the marginal by less than this.
+LARGEST_CURVED, CURVE_GAINS = 3, {4: 0.05, 9: 0.3}
+FEWEST_POINTS, MOST_POINTS, STEPS = 96, 320, 4
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
+# Training ends once the globals' map is this close on fresh points, or has stopped gaining.
+GOAL, PROGRESS = 0.15, 0.8
+# The first rounds' regressions only give the solver its starts.
+EARLY_FEATURES = 12
+# Two ascents have found different modes if the density between them dips by this many nats.
+VALLEY_NATS = 0.5
+MODE_POINTS, METRIC_POINTS = 512, 256
+
+
+@dataclass(frozen=True)
+class Fitted:
+    sampler: Sampler
+    design: Design
+    starts: int
+    extent: Extent | None
+
+
+def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
+    """None if the globals' marginal has no mode to build on, or more than a map can cover."""
+    if not (found.settled and design.parts):
+        return None
+    marginal, gaussian = design.marginal, found.gaussian
+    inner = Job(marginal, replace(job.options, family="auto"), job.generator, inner=True)
+    with job.stage("start"):
+        others, extent = _other_modes(job, design, found)
+        _try_curves(design, gaussian)
+    if len(design.parts[0].values) <= gaussian.dim:
+        return None
+    shared: tuple[TransportMap, Proposal, Mixture] | None
+    with job.stage("training"):
+        if others:
+            shared = _several(inner, design, torch.stack([gaussian.center, *others]))
+        else:
+            marginal.floor = found.value - DEEPEST_NATS
+            proposal = _one(job, inner, design, gaussian)
+            shared = proposal and (proposal.map, proposal, Mixture.of(gaussian))
+        if shared is None:
+            return None
+        # The tails that the verdict will check are solved first, so that the regression knows them.
+        for part in shared[2].parts:
+            marginal.solve(tail_points(part, job.generator)[0])
+    with job.stage("training"):
+        sampler = _sampler(job, design, *shared)
+    with job.stage("check"):
+        if has_stray_groups(marginal, shared[2], job.generator):
+            return None
+    return Fitted(sampler, design, len(found.runs.points), extent)
+
+
+def refitted(job: Job, fitted: Fitted) -> Fitted:
+    """With the local map regressed again, on all that has been solved since."""
+    sampler = fitted.sampler
+    transport, proposal = sampler.map, sampler.proposal
+    assert isinstance(transport, ConditionalMap) and isinstance(proposal, Nested)
+    sampler = _sampler(job, fitted.design, transport.shared, proposal.shared, proposal.metric)
+    return replace(fitted, sampler=sampler)
+
+
+def _other_modes(job: Job, design: Design, found: Summit) -> tuple[list[Tensor], Extent | None]:
+    """Globals that may belong to another mode, from the other ascents and from scans."""
+    runs, center, others = found.runs, found.gaussian.center, []
+    for point, value in zip(runs.points, runs.values.tolist(), strict=True):
+        if value > found.value - PLAUSIBLE_NATS and found.gaussian.whiten(point[None]).norm() > 2:
+            chord = point.lerp(center, point.new_tensor(CHORD)[:, None])
+            if design.marginal(chord).min() < value - VALLEY_NATS:
+                others.append(point)
+    if job.options.search == 0:
+        return others, None
+    shared = design.grouping.shared
+    scan = scan_point(job.density, design.point(center), shared.tolist())
+    return [*others, *(point[shared] for point in strays(scan))], Extent.of([scan])
+
+
+def _try_curves(design: Design, gaussian: TransportMap) -> None:
+    """Start the design afresh around the mode, with curves if they gain anything."""
+    grouping = design.grouping
+    points = gaussian.center + torch.cat([gaussian.scale.mT, -gaussian.scale.mT])
+    marginal, best = design.marginal, design.marginal.solve(points)
+    small = grouping.members.shape[1] <= LARGEST_CURVED and not grouping.loose
+    for resolution, needed in CURVE_GAINS.items() if small else ():
+        design.parts, design.resolution = [best], resolution
+        finer = marginal.solve(points)
+        gain = (finer.values - best.values).std() + (0 if best.shapes.resolution else finer.misfits.median())
+        if not (finer.misfits.isfinite().double().mean() > 0.5 and gain > needed):
+            break
+        best = finer
+    design.parts, design.resolution = [best[best.values.isfinite()]], best.shapes.resolution
+
+
+def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Defensive | None:
+    """Every point trains the globals' map by its marginal, and the local map by its solution."""
+    transport, dim = in_geometry(gaussian, job.options.geometry), gaussian.dim
+    size = parameter_count(dim, unit_count(dim, job.options.convex))
+    if convex := size <= MOST_PARAMETERS:
+        transport = add_units(inner, transport)
+    count = min(max(size, FEWEST_POINTS), MOST_POINTS)
+    regression, seen, last = Regression(MOST_ROUNDS * count, STEPS), [], float("inf")
+    for index in range(1, MOST_ROUNDS + 1):
+        if index <= 2:
+            design.map = _smoothed(job, design, gaussian, EARLY_FEATURES)
+        drawn = Defensive(transport, TRAINING_SHARES).propose(count, job.generator)
+        pool = Pool(drawn.points, design.marginal(drawn.points), drawn.log_proposal, drawn.log_map)
+        if not pool.ess:
+            return None
+        seen.append(pool)
+        job.log("conditional", pool.divergence)
+        if convex:
+            transport = regression.improved(transport, drawn.reference, pool)
+        if index >= FEWEST_ROUNDS and not GOAL < pool.divergence < PROGRESS * last:
+            break
+        last = pool.divergence
+    if convex and not job.options.correct:
+        # Uncorrected draws have nothing but the map to make them right.
+        design.map, seen = _smoothed(job, design, gaussian), []
+        rounds = convex_rounds(inner, design.marginal, transport, seen=seen)
+        transport = within_budget(rounds, transport)
+    return proposal_for(transport, seen)
+
+
+def _several(inner: Job, design: Design, starts: Tensor) -> tuple[TransportMap, Proposal, Mixture] | None:
+    """The full search, and the map over all that it finds, on the marginal as on any density."""
+    inner.options = replace(inner.options, inits=())
+    start = find_start(inner, starts, None)
+    if not start.peaked or start.scattered is not None:
+        return None
+    *_, trained = grow_several(inner, replace(start, draws=None))
+    sampler = trained.sampler
+    assert isinstance(sampler.map, TransportMap)
+    design.parts = design.parts[-1:]
+    weigh(design.marginal, sampler.proposal, MODE_POINTS * len(sampler.metric.parts), inner.generator)
+    return sampler.map, sampler.proposal, sampler.metric
+
+
+def _smoothed(job: Job, design: Design, gaussian: TransportMap, *most: int) -> LocalMap:
+    return smoothed(design.grouping, Solved.join(design.parts), gaussian, job.generator, *most)
+
+
+def _sampler(
+    job: Job, design: Design, transport: TransportMap, proposal: Proposal, modes: Mixture
+) -> Sampler:
+    gaussian = modes.parts[0]
+    if len(modes.parts) > 1:
+        draws = modes.draw(METRIC_POINTS, job.generator)
+        gaussian = TransportMap.gaussian(draws.mean(0), draws.std(0).diag())
+    local = design.map = _smoothed(job, design, gaussian)
+    nested, parts = Nested(proposal, modes, local), []
+    for part in nested.straightened.parts:
+        u = part.forward(part.reference(METRIC_POINTS, job.generator))
+        center = local.push(part.center[None])[0][0]
+        parts.append(TransportMap.diagonal(center, local.push(u)[0].std(0)))
+    return Sampler(ConditionalMap(transport, local), nested, modes.replace(parts=tuple(parts)))

@@ -1,0 +1,151 @@
+"""From the groups' shapes at some values of the globals to a map for all of them."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from otstan.maps.conditional import LOG_SCALE_RANGE, LocalMap, regressed
+from otstan.maps.continuous import TransportMap, standard_normal
+from otstan.maps.features import HINGE, LINE, ONE, STEP, Features
+from otstan.maps.groups import Grouping
+from otstan.trust.marginal import Solved
+
+# A point counts as this power of its density, so that far tails are fitted too, down to this depth.
+TEMPERING, DEEPEST_NATS = 0.3, 30.0
+# Knots and widths of the curved pieces, in sd. Only the globals that move the scales most get any.
+KNOTS = (*((knot, 0.5) for knot in range(-4, 4)), *((knot, 1.5) for knot in (-6, -3, 0, 3)))
+MOST_CURVED, FACTORS = 6, 3
+MOST_FEATURES, POINTS_PER_FEATURE = 80, 4
+# A feature must lower the divergence by this much, and by this multiple of what chance would.
+SMALLEST_GAIN, SIGNIFICANCE = 3e-4, 4.0
+# Features are chosen on this many random mixtures of all that is regressed.
+SKETCH = 24
+# A feature this nearly in the span of the others would only add large, cancelling coefficients.
+COLLINEAR = 1e-4
+# An error in a log scale is multiplied by the distance from the anchor. This is its square.
+SCALE_ERROR = 1e-3
+# How much a squared error in each part of `regressed` adds to the divergence, as a root.
+SHIFT, LOG_DIAGONAL, LOG_WEIGHT = 1.0, math.sqrt(2), 0.4
+
+
+def smoothed(
+    grouping: Grouping,
+    solved: Solved,
+    gaussian: TransportMap,
+    generator: torch.Generator,
+    most: int = MOST_FEATURES,
+) -> LocalMap:
+    """Regress the solutions on up to `most` features beyond the linear ones."""
+    depths = (solved.values.quantile(0.75) - solved.values).clamp(min=0)
+    logs = solved.shapes.diagonal.log()
+    typical = logs[solved.values.argsort()[len(logs) // 2 :]].mean(0)
+    heights = (logs - typical).abs().amax((1, 2))
+    kept = (depths < DEEPEST_NATS) & (heights < LOG_SCALE_RANGE / 1.5)
+    solved, roots = solved[kept], (-TEMPERING * depths[kept] / 2).exp()[:, None]
+    roots, shapes = roots / roots.norm(), solved.shapes
+    center, widths = gaussian.center, gaussian.widths()
+    affine = torch.cat([torch.ones_like(roots), (solved.shared - center) / widths], dim=1)
+    lengths, means = roots * shapes.factor.norm(dim=-2).flatten(1), shapes.mean.flatten(1)
+
+    def targets(anchors: Tensor) -> list[Tensor]:
+        return regressed(shapes, (affine @ anchors).view_as(shapes.mean))
+
+    first = targets(_anchors(affine, lengths, means, affine[:, :0]))
+    scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0]
+    sketch = sum(
+        scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
+        for scale, part in zip(scales, first, strict=False)
+    )
+    slopes = _least_squares(roots * affine, roots * first[1].flatten(1))[1:].norm(dim=1)
+    candidates = _candidates(center, widths, slopes.argsort(descending=True)[:MOST_CURVED])
+    most = min(most, len(roots) // POINTS_PER_FEATURE)
+    terms = _chosen(candidates, solved.shared, roots, roots * sketch / SKETCH**0.5, most)
+    features = candidates.using(terms)
+    design = roots * features(solved.shared)
+    anchors = _anchors(affine, lengths, means, torch.linalg.qr(design).Q)
+    solver = _least_squares(design, roots[:, 0].diag())
+    coefficients = [(solver @ p.flatten(1)).view(-1, *p.shape[1:]) for p in targets(anchors)]
+    if (size := grouping.members.shape[1]) > 1:
+        coefficients[-1] *= grouping.real[:, torch.triu_indices(size, size, 1)[1]]
+    slopes = anchors[1:] / widths[:, None]
+    anchors = torch.cat([anchors[:1] - center @ slopes, slopes])
+    curved = shapes.weights is not None
+    return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved)
+
+
+def _least_squares(design: Tensor, targets: Tensor) -> Tensor:
+    norms = design.norm(dim=0).clamp(min=1e-300)
+    return (torch.linalg.pinv(design / norms, rtol=1e-9) / norms[:, None]) @ targets
+
+
+def _anchors(affine: Tensor, lengths: Tensor, means: Tensor, basis: Tensor) -> Tensor:
+    """For each local, the affine function from which its distance in sd is nearest `basis`'s span."""
+    size, middle = affine.shape[1], means.median(0).values
+    scaled = lengths * (means - middle)
+    gram = (lengths.square().mT @ _products(affine, affine)).view(-1, size, size)
+    cross = (lengths.mT @ _products(affine, basis)).view(len(gram), size, -1)
+    ridge = 1e-13 * gram.diagonal(dim1=1, dim2=2).diag_embed() + 1e-300 * torch.eye(size).to(gram)
+    gram = (1 + SCALE_ERROR) * gram - cross @ cross.mT + ridge
+    wanted = (1 + SCALE_ERROR) * scaled - basis @ (basis.mT @ scaled)
+    anchors = torch.linalg.solve_ex(gram, (lengths * wanted).mT @ affine).result.mT
+    return torch.cat([anchors[:1] + middle, anchors[1:]]).nan_to_num(0, 0, 0)
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, :, None] * right[:, None]).flatten(1)
+
+
+def _candidates(center: Tensor, widths: Tensor, curved: Tensor) -> Features:
+    """The constant, then a line in each global, and then hinges both ways and steps."""
+    rows = [(0, 0.0, 1.0, ONE), *((axis, 0.0, 1.0, LINE) for axis in range(len(center)))]
+    for axis in curved.tolist():
+        for knot, width in KNOTS:
+            ways = ((1, HINGE), (-1, HINGE), (1, STEP), (-1, STEP))
+            rows += [(axis, knot, sign / width, kind) for sign, kind in ways]
+    axes, knots, slopes, kinds = center.new_tensor(rows).mT
+    axes = axes.long()
+    knots, slopes = center[axes] + knots * widths[axes], slopes / widths[axes]
+    return Features(axes, knots, slopes, kinds.long(), axes[:0, None])
+
+
+def _chosen(candidates: Features, shared: Tensor, roots: Tensor, wanted: Tensor, most: int) -> Tensor:
+    """Forward selection, as in Friedman's MARS: each new term is an old one times one more piece.
+
+    For every such product, it keeps the squared length of what is outside the chosen terms' span,
+    and its inner products with what is left of `wanted`.
+    """
+    pieces, linear = candidates.pieces(shared), 1 + shared.shape[1]
+    terms: list[tuple[int, ...]] = [(), *((piece,) for piece in range(1, linear))]
+    columns = roots * pieces[:, :linear]
+    basis = torch.linalg.qr(columns).Q
+    wanted = wanted - basis @ (basis.mT @ wanted)
+    parents: list[tuple[int, ...]] = []
+    values, (lengths, outside) = columns[:, :0], pieces.new_zeros(2, 0, pieces.shape[1])
+    inner = pieces.new_zeros(0, pieces.shape[1], wanted.shape[1])
+    squares, fresh = pieces.square(), list(zip(terms, columns.mT, strict=True))
+    for _ in range(most):
+        for term, column in fresh:
+            if len(term) < FACTORS:
+                both = pieces.mT @ (column[:, None] * torch.cat([wanted, basis], dim=1))
+                length = (column.square() @ squares)[None]
+                rest = length - both[:, wanted.shape[1] :].square().sum(1)
+                parents, values = [*parents, term], torch.cat([values, column[:, None]], dim=1)
+                lengths, outside = torch.cat([lengths, length]), torch.cat([outside, rest])
+                inner = torch.cat([inner, both[None, :, : wanted.shape[1]]])
+        gains = (inner.norm(dim=2).square() / outside).where(outside > COLLINEAR * lengths, 0.0)
+        parent, piece = divmod(int(gains.argmax()), pieces.shape[1])
+        chance = float(wanted.square().sum()) / len(wanted)
+        if not gains[parent, piece] > max(SMALLEST_GAIN, SIGNIFICANCE * chance):
+            break
+        terms.append((*parents[parent], piece))
+        fresh = [(terms[-1], values[:, parent] * pieces[:, piece])]
+        unit = fresh[0][1] - basis @ (basis.mT @ fresh[0][1])
+        unit = unit / unit.norm()
+        along, explained = (values * unit[:, None]).mT @ pieces, unit @ wanted
+        outside -= along.square()
+        inner.addcmul_(along[:, :, None], explained, value=-1)
+        basis, wanted = torch.cat([basis, unit[:, None]], dim=1), wanted - unit.outer(explained)
+    return torch.tensor([(*term, *[0] * FACTORS)[:FACTORS] for term in terms], device=shared.device)
