@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
@@ -21,7 +20,7 @@ from otstan.training.convex import can_regress, is_better
 from otstan.training.cover import cover
 from otstan.training.growth import grow
 from otstan.training.modes import grow_several
-from otstan.training.multilevel import conditional_maps
+from otstan.training.multilevel import Multilevel
 from otstan.training.search import MOST_MODES
 from otstan.training.start import Earlier, Start, find_start
 from otstan.training.structure import FEWEST_GROUPS
@@ -68,10 +67,10 @@ def solve(job: Job) -> Solution:
         )
     with job.stage("start"):
         draws = warm_draws(job)
-    forced = options.family == "conditional"
+    multilevel, forced = Multilevel(job, draws), options.family == "conditional"
     if forced or (density.dim > FEWEST_GROUPS and _may_condition(job)):
         with suppress(BudgetExhausted):
-            found = _conditional(job, draws, eager=forced)
+            found = _conditional(multilevel, eager=forced)
             if found is None and forced:
                 raise ArgumentError(sentences.NO_STRUCTURE)
             if found is not None:
@@ -87,7 +86,7 @@ def solve(job: Job) -> Solution:
     job.notes.extend(_about_search(job, start, attempt.sampler.metric))
     if start.finished:
         with suppress(BudgetExhausted):
-            attempt, sample = _climb(job, start, attempt)
+            attempt, sample = _climb(job, start, attempt, multilevel)
             return Solution(attempt.sampler, sample)
     return _out_of_budget(attempt)
 
@@ -106,11 +105,11 @@ def _may_condition(job: Job) -> bool:
     return free and job.density.allowance >= CONDITIONAL_BUDGET
 
 
-def _conditional(job: Job, draws: Tensor | None, *, eager: bool) -> tuple[Fitted, Attempt] | None:
+def _conditional(multilevel: Multilevel, *, eager: bool) -> tuple[Fitted, Attempt] | None:
     """The first conditional map that is close to the posterior, or else the closest."""
     examined = []
-    for fitted in conditional_maps(job, draws, eager=eager):
-        attempt = Attempt(job, fitted.sampler, marginal=fitted.design.marginal)
+    for fitted in multilevel.maps(eager=eager):
+        attempt = Attempt(multilevel.job, fitted.sampler, marginal=fitted.design.marginal)
         attempt.examine()
         examined.append((attempt.weighed().divergence, fitted, attempt))
         if examined[-1][0] < CLOSE_CONDITIONAL:
@@ -120,7 +119,9 @@ def _conditional(job: Job, draws: Tensor | None, *, eager: bool) -> tuple[Fitted
 
 def _conditional_solution(job: Job, fitted: Fitted, attempt: Attempt) -> Solution:
     metric, extent = attempt.sampler.metric, fitted.extent
-    job.notes.append(sentences.about_structure(job.density, fitted.design.grouping, metric.parts[0].center))
+    job.notes.append(
+        sentences.about_structure(job.density, fitted.design.grouping, metric.parts[0].center)
+    )
     search = Start([], [], fitted.starts, fitted.starts - 1, extent=extent)
     job.notes.extend(_about_search(job, search, metric))
     with suppress(BudgetExhausted):
@@ -172,7 +173,9 @@ def _with_components(job: Job, trained: Trained, components: int) -> Trained:
     return Trained(Sampler(transport, Defensive(transport), metric))
 
 
-def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
+def _climb(
+    job: Job, start: Start, attempt: Attempt, multilevel: Multilevel
+) -> tuple[Attempt, Sample]:
     options = job.options
     attempt.examine()
     gaussians = attempt.sampler.metric.parts
@@ -187,7 +190,9 @@ def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
         return attempt, sample
     pool = attempt.pool
     if options.correct and len(gaussians) == 1 and attempt.sampler.scattered is None and pool:
-        found = _conditional(job, start.draws, eager=True) if pool.divergence > RESCUED_DIVERGENCE else None
+        found = (
+            _conditional(multilevel, eager=True) if pool.divergence > RESCUED_DIVERGENCE else None
+        )
         if found and is_better(found[1].weighed(), pool):
             if _may_condition(job):
                 job.notes[:] = job.density.caveats()

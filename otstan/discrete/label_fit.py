@@ -202,7 +202,7 @@ def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Discrete
         period=period,
         doubts=(UNCHECKED,),
     )
-    given = Given(density, effects.labels.view(1, -1)).job(job)
+    given = Given(density, effects.labels.view(1, -1))
     if density.continuous and (flat := flat_directions(given, effects.modes.parts[0], None)):
         faults, advice = (sentences.about_flatness(flat),), (sentences.CHECK_PRIORS,)
         return sampler.replace(faults=faults, advice=advice).climb(job)

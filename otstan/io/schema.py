@@ -68,6 +68,7 @@ TAGS: dict[str, type] = {
     "ConditionalMap": conditional.ConditionalMap,
     "Nested": conditional.Nested,
     "Defensive": proposal.Defensive,
+    "Blend": proposal.Blend,
     "Atlas": proposal.Atlas,
     "Audit": audit.Audit,
     "Kernel": kernel.Kernel,

@@ -84,7 +84,9 @@ class LocalMap(Record):
             factor = factor[..., 0].diag_embed()
             factor[..., rows, columns] = upper * scales(self.coefficients[-2])[..., columns]
         anchors = torch.addmm(self.anchors[0], shared, self.anchors[1:]).view(-1, *members.shape)
-        return Shapes(anchors + solve_upper(factor, predicted(self.coefficients[0])), factor, weights)
+        return Shapes(
+            anchors + solve_upper(factor, predicted(self.coefficients[0])), factor, weights
+        )
 
     @cached_property
     def _log_scale_bounds(self) -> tuple[Tensor, Tensor]:
@@ -110,7 +112,7 @@ class LocalMap(Record):
         local, terms = self.shapes(shared).forward(x)
         log_det = (terms * grouping.real if grouping.padded else terms).sum((1, 2))
         points = grouping.place(shared, local).nan_to_num(HUGE).clamp(-HUGE, HUGE)
-        return points, log_det + grouping.log_det
+        return points, log_det + grouping.log_det(shared)
 
     def inverse(self, points: Tensor) -> Tensor:
         return _in_blocks(self._inverse, points, self.block)[0]

@@ -13,17 +13,17 @@ import torch
 from torch import Tensor
 
 # For each number of weights, the distance between the steps, and their width.
-STEPS = {4: (1.5, 2.0), 9: (0.7, 0.9)}
+RESOLUTIONS = {4: (1.5, 2.0), 9: (0.7, 0.9)}
 INVERSE_STEPS, INVERSE_TOLERANCE = 60, 1e-12
 
 
 def _knots(count: int) -> list[float]:
-    return [(index - (count - 2) / 2) * STEPS[count][0] for index in range(count - 1)]
+    return [(index - (count - 2) / 2) * RESOLUTIONS[count][0] for index in range(count - 1)]
 
 
 def bent(weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The curves at `x`, and their slopes."""
-    width, slope = STEPS[len(weights)][1], (weights[0] + weights[-1]) / 2
+    width, slope = RESOLUTIONS[len(weights)][1], (weights[0] + weights[-1]) / 2
     value = slope * x
     for knot, rise in zip(_knots(len(weights)), weights.diff(dim=0), strict=True):
         gap = x - knot
@@ -35,7 +35,7 @@ def bent(weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def tabulated(count: int, x: Tensor) -> Tensor:
     """Matrices, (3, points, count), from weights to the value and two derivatives at each x."""
-    units, width = torch.eye(count).to(x), STEPS[count][1]
+    units, width = torch.eye(count).to(x), RESOLUTIONS[count][1]
     roots = ((x[:, None] - x.new_tensor(_knots(count))).square() + width**2).sqrt()
     second = (width**2 / 2 / roots**3) @ units.diff(dim=0)
     return torch.stack([*bent(units, x[:, None]), second])

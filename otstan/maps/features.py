@@ -44,4 +44,6 @@ class Features(Record):
     def using(self, terms: Tensor) -> Features:
         """These terms, and only the pieces that they need."""
         used, terms = torch.unique(terms, return_inverse=True)
-        return Features(self.axes[used], self.knots[used], self.slopes[used], self.kinds[used], terms)
+        return Features(
+            self.axes[used], self.knots[used], self.slopes[used], self.kinds[used], terms
+        )

@@ -28,6 +28,8 @@ class Grouping(Record):
     """For coupled locals, which have no padding: its columns are the directions that they take."""
     loose: bool = False
     """Whether the groups are only nearly independent."""
+    stretch: Tensor | None = None
+    """(globals, locals). After the frame, the locals are multiplied by exp(globals · stretch)."""
 
     @cached_property
     def real(self) -> Tensor:
@@ -56,13 +58,18 @@ class Grouping(Record):
         return None if self.frame is None else torch.linalg.inv(self.frame)
 
     @cached_property
-    def log_det(self) -> float:
+    def _frame_log_det(self) -> float:
         return 0.0 if self.frame is None else float(torch.linalg.slogdet(self.frame).logabsdet)
 
-    def split(self, rows: Tensor, matrix: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The globals and the locals of (n, d) rows, with the locals multiplied by any matrix."""
-        local = rows.index_select(1, self.members.flatten().clamp(min=0))
-        local = (local if matrix is None else local @ matrix).view(-1, *self.members.shape)
+    def log_det(self, shared: Tensor) -> Tensor | float:
+        """Of `place`."""
+        return self._frame_log_det + (0 if self.stretch is None else shared @ self.stretch.sum(1))
+
+    def split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The globals and the locals of (n, d) rows."""
+        local = rows.index_select(1, self.members.flatten().clamp(min=0)).view(
+            -1, *self.members.shape
+        )
         return rows.index_select(1, self.shared), local * self.real if self.padded else local
 
     def join(self, shared: Tensor, local: Tensor) -> Tensor:
@@ -70,12 +77,31 @@ class Grouping(Record):
 
     def place(self, shared: Tensor, local: Tensor) -> Tensor:
         """Points, from the globals and the locals in their frame."""
-        return self.join(shared, local if self.frame is None else local.flatten(1) @ self.frame.mT)
+        if self.frame is not None:
+            local = (local.flatten(1) @ self.frame.mT) * self._factors(shared)
+        return self.join(shared, local)
 
     def recall(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of `place`."""
-        inverse = self._inverse_frame
-        return self.split(points, None if inverse is None else inverse.mT)
+        shared, local = self.split(points)
+        if self._inverse_frame is None:
+            return shared, local
+        return shared, (local.flatten(1) / self._factors(shared) @ self._inverse_frame.mT).view_as(
+            local
+        )
+
+    def pull(self, points: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """Gradients at placed points, as those of the density before `place`."""
+        by_shared, by_local = self.split(gradients)
+        if self.frame is None:
+            return by_shared, by_local
+        (shared, local), flat = self.split(points), by_local.flatten(1)
+        if self.stretch is not None:
+            by_shared = by_shared + (local.flatten(1) * flat + 1) @ self.stretch.mT
+        return by_shared, (flat * self._factors(shared) @ self.frame).view_as(by_local)
+
+    def _factors(self, shared: Tensor) -> Tensor | float:
+        return 1.0 if self.stretch is None else (shared @ self.stretch).exp()
 
 
 @dataclass(frozen=True)

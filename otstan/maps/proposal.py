@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otstan.maps.continuous import TransportMap, reference_log_prob
+from otstan.maps.continuous import TransportMap, reference_log_prob, standard_normal
 from otstan.maps.mixture import Mixture, categorical, uniform
 from otstan.records import Record
 
@@ -22,6 +22,8 @@ CHECKING_SHARES = (0.86, 0.06, 0.02, 0.06)
 TRAINING_SHARES = (0.3, 0.5, 0.05, 0.15)
 # Every mode gets at least this share of what an even split would give it.
 SMALLEST_ALLOCATION = 0.05
+# The degrees of freedom of a blend's t distributions.
+FREEDOM = 5
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,45 @@ class Defensive(Proposal):
             distance = ((x - focus[:-1]) / focus[-1]).square().sum(1)
             terms.append((squared - distance) / 2 - dim * focus[-1].log())
         return (torch.stack(terms) + x.new_tensor(self.shares).log()[:, None]).logsumexp(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Proposal):
+    """A defensive proposal, with Student's t distributions where the posterior outruns the map."""
+
+    main: Defensive
+    centers: Tensor
+    factors: Tensor
+    """(count, d, d), lower triangular."""
+    shares: Tensor
+    """Of each t. `main` has the rest."""
+
+    def propose(self, count: int, generator: torch.Generator) -> Proposed:
+        transport, x = self.main.map, self.main.reference(count, generator)
+        kinds = torch.searchsorted(self.shares.cumsum(0), uniform(count, x, generator))
+        rows = kinds < len(self.shares)
+        if len(kinds := kinds[rows]):
+            normals = standard_normal(len(kinds), transport.dim + FREEDOM, generator).to(x.device)
+            t = normals[:, FREEDOM:] / normals[:, :FREEDOM].square().mean(1, keepdim=True).sqrt()
+            x[rows] = transport.inverse(
+                self.centers[kinds] + (self.factors[kinds] * t[:, None]).sum(2)
+            )
+        points, log_map = transport.push(x)
+        return Proposed(points, self._mixed(points, log_map + self.main.log_ratio(x)), log_map, x)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        return self._mixed(points, self.main.log_prob(points))
+
+    def _mixed(self, points: Tensor, log_main: Tensor) -> Tensor:
+        dim, gaps = points.shape[1], (points - self.centers[:, None]).mT
+        squares = torch.linalg.solve_triangular(self.factors, gaps, upper=False).square().sum(1)
+        power = (FREEDOM + dim) / 2
+        constant = (
+            math.lgamma(power) - math.lgamma(FREEDOM / 2) - dim * math.log(FREEDOM * math.pi) / 2
+        )
+        heights = self.shares.log() - self.factors.diagonal(dim1=1, dim2=2).log().sum(1) + constant
+        others = (heights[:, None] - power * (squares / FREEDOM).log1p()).logsumexp(0)
+        return others.logaddexp(log_main + (1 - self.shares.sum()).log())
 
 
 @dataclass(frozen=True, eq=False)

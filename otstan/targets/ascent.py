@@ -46,13 +46,15 @@ def ascend(
     *,
     hasty: bool = False,
     stride: float = np.inf,
+    noise: float = 0.0,
 ) -> Ascent:
     """BFGS from each (runs, d) start, with `covariance` as the first guess of the scales.
 
     Each run may have its own, and never moves in a direction that it gives no variance. The runs'
     line searches are not in step: each iteration tries one point for every run. The
     bookkeeping is in numpy, which dispatches these tiny operations faster than torch. No
-    coordinate moves at once by more than `stride` and half its own size.
+    coordinate moves at once by more than `stride` and half its own size, and a line search ends
+    once its step promises less than `noise`.
     """
 
     def evaluate(points: Array) -> tuple[Array, Array]:
@@ -109,6 +111,7 @@ def ascend(
                 norm == 0
             )
             stuck = ~accept & ~(t * norm > SHORTEST_STEP * np.abs(x[live]).max(1))
+            stuck |= ~accept & (abs(slope) < noise)
             arrived[live[settled | stuck]] = True
             live = live[~(settled | stuck)]
     return Ascent(*(torch.from_numpy(item).to(device) for item in (x, value, inverse, arrived)))

@@ -10,10 +10,11 @@ from torch import Tensor
 from otstan.job import Job, within_budget
 from otstan.maps.conditional import ConditionalMap, LocalMap, Nested
 from otstan.maps.continuous import TransportMap
+from otstan.maps.curves import RESOLUTIONS
 from otstan.maps.mixture import Mixture
-from otstan.maps.proposal import TRAINING_SHARES, Defensive, Proposal
-from otstan.training.convex import add_units, convex_rounds, proposal_for
-from otstan.training.design import Design, Summit
+from otstan.maps.proposal import TRAINING_SHARES, Blend, Defensive, Proposal
+from otstan.training.convex import add_units, convex_rounds
+from otstan.training.design import Design, Summit, balanced
 from otstan.training.geometry import in_geometry
 from otstan.training.modes import grow_several
 from otstan.training.peaks import CHORD
@@ -22,18 +23,24 @@ from otstan.training.search import PLAUSIBLE_NATS
 from otstan.training.smoothing import DEEPEST_NATS, smoothed
 from otstan.training.start import find_start
 from otstan.training.survey import Extent, scan_point, strays
+from otstan.training.tails import Tails
 from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count
 from otstan.trust.marginal import Solved
-from otstan.trust.necks import has_stray_groups, tail_points
+from otstan.trust.necks import has_stray_groups
 from otstan.trust.sampler import Sampler
 from otstan.trust.weights import Pool, weigh
 
-# Larger groups stay Gaussian, and so do all if curves move the marginal by less than this.
-LARGEST_CURVED, CURVE_GAINS = 3, {4: 0.05, 9: 0.3}
+# Larger groups stay Gaussian. Curves are tried this many sd from the mode, and are used if they
+# gain CURVE_GAIN nats. Fine ones are if coarse ones leave the marginal off by FINER_GAIN.
+LARGEST_CURVED, REACH, CURVE_GAIN, FINER_GAIN = 3, 1.5, 0.05, 0.3
 FEWEST_POINTS, MOST_POINTS, STEPS = 96, 320, 4
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
 # Training ends once the globals' map is this close on fresh points, or has stopped gaining.
 GOAL, PROGRESS = 0.15, 0.8
+# So few points cannot improve on a map this close, and undamped steps would fit their noise.
+CLOSE, LEAST_DAMPING = 0.01, 0.01
+# The tails have components of their own, so the map's defensive shares are small.
+MAIN_SHARES = (0.92, 0.04, 0.01, 0.03)
 # The first rounds' regressions only give the solver its starts.
 EARLY_FEATURES = 12
 # Two ascents have found different modes if the density between them dips by this many nats.
@@ -57,7 +64,7 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
     inner = Job(marginal, replace(job.options, family="auto"), job.generator, inner=True)
     with job.stage("start"):
         others, extent = _other_modes(job, design, found)
-        _try_curves(design, gaussian)
+        gaussian = _with_curves(design, gaussian)
     if len(design.parts[0].values) <= gaussian.dim:
         return None
     shared: tuple[TransportMap, Proposal, Mixture] | None
@@ -65,15 +72,11 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
         if others:
             shared = _several(inner, design, torch.stack([gaussian.center, *others]))
         else:
-            marginal.floor = found.value - DEEPEST_NATS
+            marginal.floor = float(design.parts[0].values.max()) - DEEPEST_NATS
             proposal = _one(job, inner, design, gaussian)
-            shared = proposal and (proposal.map, proposal, Mixture.of(gaussian))
+            shared = proposal and (proposal.main.map, proposal, Mixture.of(gaussian))
         if shared is None:
             return None
-        # The tails that the verdict will check are solved first, so that the regression knows them.
-        for part in shared[2].parts:
-            marginal.solve(tail_points(part, job.generator)[0])
-    with job.stage("training"):
         sampler = _sampler(job, design, *shared)
     with job.stage("check"):
         if has_stray_groups(marginal, shared[2], job.generator):
@@ -105,53 +108,64 @@ def _other_modes(job: Job, design: Design, found: Summit) -> tuple[list[Tensor],
     return [*others, *(point[shared] for point in strays(scan))], Extent.of([scan])
 
 
-def _try_curves(design: Design, gaussian: TransportMap) -> None:
-    """Start the design afresh around the mode, with curves if they gain anything."""
-    grouping = design.grouping
-    points = gaussian.center + torch.cat([gaussian.scale.mT, -gaussian.scale.mT])
-    marginal, best = design.marginal, design.marginal.solve(points)
-    small = grouping.members.shape[1] <= LARGEST_CURVED and not grouping.loose
-    for resolution, needed in CURVE_GAINS.items() if small else ():
-        design.parts, design.resolution = [best], resolution
-        finer = marginal.solve(points)
-        gain = (finer.values - best.values).std() + (0 if best.shapes.resolution else finer.misfits.median())
-        if not (finer.misfits.isfinite().double().mean() > 0.5 and gain > needed):
-            break
-        best = finer
+def _with_curves(design: Design, gaussian: TransportMap) -> TransportMap:
+    """Start the design afresh around the mode, with curves as fine as pay, and their Gaussian."""
+    grouping, marginal = design.grouping, design.marginal
+
+    def around(gaussian: TransportMap) -> Solved:
+        return marginal.solve(
+            gaussian.center + REACH * torch.cat([gaussian.scale.mT, -gaussian.scale.mT])
+        )
+
+    best = straight = around(gaussian)
+    if grouping.members.shape[1] <= LARGEST_CURVED and not grouping.loose:
+        design.parts, design.resolution = [straight], max(RESOLUTIONS)
+        finest = around(gaussian)
+        moved = (finest.values - straight.values).std()
+        if finest.misfits.median().isfinite() and moved + finest.misfits.median() > CURVE_GAIN:
+            design.parts, design.resolution = [straight], min(RESOLUTIONS)
+            best = around(gaussian)
+            best = best if (finest.values - best.values).abs().max() < FINER_GAIN else finest
+            design.parts, design.resolution = [best], best.shapes.resolution
+            if moved > FINER_GAIN and (again := balanced(marginal, gaussian))[1]:
+                gaussian, best = again[0], around(again[0])
     design.parts, design.resolution = [best[best.values.isfinite()]], best.shapes.resolution
+    return gaussian
 
 
-def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Defensive | None:
+def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Blend | None:
     """Every point trains the globals' map by its marginal, and the local map by its solution."""
     transport, dim = in_geometry(gaussian, job.options.geometry), gaussian.dim
     size = parameter_count(dim, unit_count(dim, job.options.convex))
     if convex := size <= MOST_PARAMETERS:
         transport = add_units(inner, transport)
     count = min(max(size, FEWEST_POINTS), MOST_POINTS)
-    regression, seen, last = Regression(MOST_ROUNDS * count, STEPS), [], float("inf")
+    regression, last = Regression(MOST_ROUNDS * count, STEPS, least=LEAST_DAMPING), float("inf")
+    tails = Tails.of(design.marginal, gaussian)
     for index in range(1, MOST_ROUNDS + 1):
         if index <= 2:
-            design.map = _smoothed(job, design, gaussian, EARLY_FEATURES)
-        drawn = Defensive(transport, TRAINING_SHARES).propose(count, job.generator)
+            design.map = _smoothed(job, design, gaussian, EARLY_FEATURES * index)
+        drawn = tails.exploring(Defensive(transport, TRAINING_SHARES)).propose(count, job.generator)
         pool = Pool(drawn.points, design.marginal(drawn.points), drawn.log_proposal, drawn.log_map)
         if not pool.ess:
             return None
-        seen.append(pool)
         job.log("conditional", pool.divergence)
-        if convex:
+        if convex and pool.divergence > CLOSE:
             transport = regression.improved(transport, drawn.reference, pool)
         if index >= FEWEST_ROUNDS and not GOAL < pool.divergence < PROGRESS * last:
             break
         last = pool.divergence
     if convex and not job.options.correct:
         # Uncorrected draws have nothing but the map to make them right.
-        design.map, seen = _smoothed(job, design, gaussian), []
-        rounds = convex_rounds(inner, design.marginal, transport, seen=seen)
+        design.map = _smoothed(job, design, gaussian)
+        rounds = convex_rounds(inner, design.marginal, transport)
         transport = within_budget(rounds, transport)
-    return proposal_for(transport, seen)
+    return tails.covering(Defensive(transport, MAIN_SHARES))
 
 
-def _several(inner: Job, design: Design, starts: Tensor) -> tuple[TransportMap, Proposal, Mixture] | None:
+def _several(
+    inner: Job, design: Design, starts: Tensor
+) -> tuple[TransportMap, Proposal, Mixture] | None:
     """The full search, and the map over all that it finds, on the marginal as on any density."""
     inner.options = replace(inner.options, inits=())
     start = find_start(inner, starts, None)
@@ -161,7 +175,9 @@ def _several(inner: Job, design: Design, starts: Tensor) -> tuple[TransportMap, 
     sampler = trained.sampler
     assert isinstance(sampler.map, TransportMap)
     design.parts = design.parts[-1:]
-    weigh(design.marginal, sampler.proposal, MODE_POINTS * len(sampler.metric.parts), inner.generator)
+    weigh(
+        design.marginal, sampler.proposal, MODE_POINTS * len(sampler.metric.parts), inner.generator
+    )
     return sampler.map, sampler.proposal, sampler.metric
 
 

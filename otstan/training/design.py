@@ -81,14 +81,23 @@ class Summit:
     runs: Ascent
 
 
-def _ascents(marginal: Marginal, starts: Tensor, covariance: Tensor | None) -> Ascent:
+def _ascents(marginal: Marginal, starts: Tensor, covariance: Tensor | None, brief: bool) -> Ascent:
     """BFGS, begun afresh while that gains anything.
 
     A log scale has a wall on one side and a straight slope on the other. A run that has met the
     wall takes tiny steps for long after, and seems to have arrived.
     """
     iterations = ITERATIONS + ITERATIONS_PER_GLOBAL * marginal.dim
-    climb = partial(ascend, marginal, iterations=iterations, tolerance=ARRIVED_NATS, stride=STRIDE)
+    climb = partial(
+        ascend,
+        marginal,
+        iterations=iterations,
+        tolerance=ARRIVED_NATS,
+        stride=STRIDE,
+        noise=ARRIVED_NATS,
+    )
+    if brief:
+        return climb(starts, covariance=covariance, iterations=iterations // 3)
     runs = climb(starts, covariance=covariance)
     rows = runs.values.isfinite().nonzero()[:, 0]
     for _ in range(RESTARTS):
@@ -105,30 +114,44 @@ def _ascents(marginal: Marginal, starts: Tensor, covariance: Tensor | None) -> A
     return runs
 
 
-def summit(marginal: Marginal, starts: Tensor, covariance: Tensor | None = None) -> Summit | None:
-    """The highest of the ascents, and a Gaussian that matches the gradients one sd around it.
+def summit(
+    marginal: Marginal, starts: Tensor, covariance: Tensor | None = None, *, brief: bool = False
+) -> Summit | None:
+    """The highest of the ascents, and its Gaussian."""
+    runs = _ascents(marginal, starts, covariance, brief)
+    best = int(runs.values.argmax())
+    if not runs.values[best].isfinite():
+        return None
+    first = TransportMap.gaussian(runs.points[best], factor_of(runs.covariances[best]))
+    gaussian, settled = balanced(marginal, first)
+    return Summit(gaussian, float(runs.values[best]), settled, runs)
+
+
+def balanced(marginal: Marginal, gaussian: TransportMap) -> tuple[TransportMap, bool]:
+    """The Gaussian that matches the gradients one sd around it, and whether that settled.
 
     Wide differences are steadier than Laplace's under the inner solver's tolerance, and they
     suit a skewed density better.
     """
-    runs = _ascents(marginal, starts, covariance)
-    best = int(runs.values.argmax())
-    if not runs.values[best].isfinite():
-        return None
-    center, factor, settled = runs.points[best], factor_of(runs.covariances[best]), False
+    center, factor, settled = gaussian.center, gaussian.scale, False
     for _ in range(PASSES):
-        values, gradients = marginal.with_gradient(center + torch.cat([factor.mT, -factor.mT]))
+        solved = marginal.solve(center + torch.cat([factor.mT, -factor.mT]), tight=True)
+        values, gradients = solved.values, solved.gradients
         ahead, behind = (gradients @ factor).chunk(2)
         if not (values.isfinite().all() and gradients.square().sum().isfinite()):
             factor = factor / 10
             continue
+        if solved.misfits.isinf().all():
+            break
         change = behind - ahead
         sizes, vectors = torch.linalg.eigh((change + change.mT) / 4)
         root = vectors * sizes.clamp(*PRECISION_RANGE).rsqrt()
         move = (ahead + behind).mean(0) / 2 @ root
-        center = center + factor @ root @ move * min(1.0, LONGEST_MOVE / float(move.norm() + 1e-300))
+        center = center + factor @ root @ move * min(
+            1.0, LONGEST_MOVE / float(move.norm() + 1e-300)
+        )
         factor = triangular(factor @ root)
         steady = sizes[0] * SETTLED_PRECISION > 1 and sizes[-1] < SETTLED_PRECISION
         if settled := bool(steady and move.norm() < SETTLED_MOVE):
             break
-    return Summit(TransportMap.gaussian(center, factor), float(runs.values[best]), settled, runs)
+    return TransportMap.gaussian(center, factor), settled

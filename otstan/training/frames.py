@@ -19,6 +19,7 @@ from torch import Tensor
 from otstan.job import Job
 from otstan.maps.continuous import standard_normal
 from otstan.maps.groups import Grouping
+from otstan.potentials.quadratic import identity
 from otstan.targets.density import Density
 from otstan.training.design import Design, Summit, summit
 from otstan.training.start import large_start, limited_memory_ascent
@@ -26,11 +27,11 @@ from otstan.training.structure import LARGEST_GROUP
 
 # Beyond this many locals, a dense basis would cost more time than it saves.
 LARGEST_FRAME = 1024
-PASSES, MIXTURES = 5, 3
-# The curvature is read this many sd from the mode along each global, and over this many sd.
-REACH, STEP = 2.0, 1e-4
+PASSES, PATIENCE, MIXTURES = 5, 3, 3
+# The curvature is read this many sd from the mode along each global, and over this distance.
+REACH, STEP = 2.0, 1e-6
 FIRST_REACH = 0.3
-FLATTEST = 1e-8
+FLATTEST, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 10.0, 1e-3
 
 
 class _Given(Density):
@@ -83,33 +84,55 @@ def coupled(job: Job, scales: Tensor, hubs: Tensor, starts: Tensor) -> tuple[Des
 
 def _loose(job: Job, grouping: Grouping, point: Tensor) -> tuple[Design, Summit] | None:
     """Alternate between the basis and the mode, until the mode stays where the basis was made."""
-    frame = torch.eye(len(grouping.local)).to(point)
-    center, covariance = point[grouping.shared], None
-    steps = FIRST_REACH * torch.eye(len(center)).to(point)
-    frame = frame @ _basis(_precisions(job, grouping, frame, point[None]), job.generator)
-    design, result = Design(job, grouping.replace(frame=frame), point, 1.0), None
-    for _ in range(PASSES):
-        solved = design.marginal.solve(center + torch.cat([0 * steps[:1], steps]))
-        points = design.grouping.place(solved.shared, solved.shapes.mean)
-        frame = frame @ _basis(_precisions(job, grouping, frame, points), job.generator)
-        design = Design(job, grouping.replace(frame=frame), points[0], 1.0)
-        if not (found := summit(design.marginal, center[None], covariance)):
+    center, covariance, result = point[grouping.shared], None, None
+    steps = FIRST_REACH * identity(center)
+    points = point.repeat(len(center) + 1, 1)
+    points[1:, grouping.shared] += steps
+    for index in range(1, PASSES + 1):
+        design = Design(job, _framed(job, grouping, points), points[0], 1.0)
+        if not (found := summit(design.marginal, center[None], covariance, brief=True)):
             break
         gaussian, result = found.gaussian, (design, found)
+        if index >= PATIENCE and not found.settled:
+            break
         if found.settled and covariance is not None and gaussian.whiten(center[None]).norm() < 1:
             break
         center, covariance = gaussian.center, gaussian.scale @ gaussian.scale.mT
-        steps = REACH * gaussian.scale.mT if found.settled else steps
+        steps = REACH * gaussian.widths().diag() if found.settled else steps
+        solved = design.marginal.solve(center + torch.cat([0 * steps[:1], steps]))
+        points = design.grouping.place(solved.shared, solved.shapes.mean)
     return result
 
 
-def _precisions(job: Job, grouping: Grouping, frame: Tensor, points: Tensor) -> Tensor:
-    """Minus the Hessian of the locals at each point, in the frame."""
-    moves = points.new_zeros(len(frame) + 1, points.shape[1])
-    moves[1:, grouping.local] = STEP * frame.mT
-    slopes = (job.density.with_gradient(point + moves)[1][:, grouping.local] for point in points)
-    precisions = torch.stack([(slope[0] - slope[1:]) @ frame / STEP for slope in slopes])
-    return ((precisions + precisions.mT) / 2).nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
+def _framed(job: Job, grouping: Grouping, points: Tensor) -> Grouping:
+    """From the curvature at one point, and at one more along each global."""
+    local, shared = grouping.local, points[:, grouping.shared]
+    moves = points.new_zeros(len(local) + 1, points.shape[1])
+    moves[1:, local] = STEP * identity(points[0, local])
+    slopes = (job.density.with_gradient(point + moves)[1][:, local] for point in points)
+    precisions = torch.stack([(slope[0] - slope[1:]) / STEP for slope in slopes])
+    precisions = ((precisions + precisions.mT) / 2).nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
+    stretch = -_growths(precisions) / (shared[1:] - shared[0]).diagonal()[:, None]
+    stretch = stretch.nan_to_num(0, 0, 0).clamp(-1, 0)
+    factors = (shared @ stretch).exp()
+    frame = _basis(precisions * factors[:, :, None] * factors[:, None], job.generator)
+    return grouping.replace(frame=frame, stretch=stretch)
+
+
+def _growths(precisions: Tensor) -> Tensor:
+    """For each later precision, the log factor for each local that best explains its cross terms.
+
+    A non-centred effect's are proportional to its scale. Dividing that out centres the effect,
+    after which the scale only adds to the diagonal.
+    """
+    first = precisions[0]
+    widths = first.diagonal().abs().clamp(min=FLATTEST).sqrt()
+    weights = (first / widths / widths[:, None]).square().clamp(max=1).fill_diagonal_(0)
+    changes = (
+        (precisions[1:] / first).log().nan_to_num(0, 0, 0).clamp(-LARGEST_GROWTH, LARGEST_GROWTH)
+    )
+    normal = weights + ((1 + GROWTH_RIDGE) * weights.sum(1) + FLATTEST).diag()
+    return torch.linalg.solve(normal, (weights * changes).sum(2).mT).mT
 
 
 def _basis(precisions: Tensor, generator: torch.Generator) -> Tensor:

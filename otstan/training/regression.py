@@ -102,6 +102,7 @@ class Regression:
 
     capacity: int
     steps: int
+    least: float = 0.0
     damping: float = FIRST_DAMPING
     memory: tuple[Tensor, ...] = ()
 
@@ -116,7 +117,7 @@ class Regression:
         covering = pool.divergence < COVERING_BELOW
         now = _assess(transport.potential, x, log_p, log_g, covering)
         for _ in range(self.steps):
-            now, self.damping = _step(now, z, log_p, log_g, covering, self.damping)
+            now, self.damping = _step(now, z, log_p, log_g, covering, max(self.damping, self.least))
         self.memory = (now.x, z, log_p, log_g)
         return transport.replace(potential=now.potential)
 

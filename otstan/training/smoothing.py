@@ -111,7 +111,9 @@ def _candidates(center: Tensor, widths: Tensor, curved: Tensor) -> Features:
     return Features(axes, knots, slopes, kinds.long(), axes[:0, None])
 
 
-def _chosen(candidates: Features, shared: Tensor, roots: Tensor, wanted: Tensor, most: int) -> Tensor:
+def _chosen(
+    candidates: Features, shared: Tensor, roots: Tensor, wanted: Tensor, most: int
+) -> Tensor:
     """Forward selection, as in Friedman's MARS: each new term is an old one times one more piece.
 
     For every such product, it keeps the squared length of what is outside the chosen terms' span,

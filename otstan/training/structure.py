@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from otstan.job import Job
 from otstan.maps.groups import Grouping
 from otstan.training.search import box_starts
 
-FEWEST_GROUPS, FEWEST_COUPLED = 4, 8
+FEWEST_GROUPS, FEWEST_COUPLED, CROSSED_LEVELS = 4, 8, 3
 # Up to this dimension every coordinate is moved. Beyond it, these many at each end and at random
 # are, and then the others that changed most often.
 ALL_MOVED, ENDS, SAMPLED, FOLLOWED = 96, 12, 24, 64
@@ -30,6 +31,8 @@ RADII, NUDGE, ROUNDING = (0.3, 0.3, 0.01, 1e-4, 2.0), 0.3, 1e-12
 # A gradient is straight if its second difference is this share of its size. The scales are those
 # that lose at least SCALE_GAP times as many links as any other coordinate.
 STRAIGHT, SCALE_GAP = 1e-9, 2.0
+# A fainter link than this may be lost to rounding alone.
+FIRM_LINK = 1e-6
 BATCH_ELEMENTS = 2**21
 
 
@@ -52,8 +55,13 @@ class _Base:
             parts.append((gradients - self.gradient).where(values.isfinite()[:, None], math.nan))
         return torch.cat(parts)
 
+    def changes(self, moved: Tensor) -> Tensor:
+        """The same as shares of the gradient: infinite for the moved coordinates, and for failures."""
+        shares = self.differences(moved).abs() / self.gradient.abs().clamp(min=1e-300)
+        return shares.nan_to_num(math.inf).masked_fill(moved, math.inf)
+
     def changed(self, moved: Tensor) -> Tensor:
-        return moved | ~(self.differences(moved).abs() <= ROUNDING * self.gradient.abs())
+        return self.changes(moved) > ROUNDING
 
     def alone(self, coordinates: Tensor) -> Tensor:
         return coordinates[:, None] == torch.arange(len(self.point), device=coordinates.device)
@@ -68,13 +76,17 @@ class Structure:
         if dim > ALL_MOVED:
             sample = torch.randperm(dim, generator=base.job.generator)[:SAMPLED].to(device)
             self.moved = torch.cat([self.moved[:ENDS], self.moved[-ENDS:], sample]).unique()
-        self.links = base.changed(base.alone(self.moved))
-        """For each coordinate that was moved, the gradients that changed."""
+        self.changes = base.changes(base.alone(self.moved))
         counts = self._links_of_locals().index_fill(0, self.moved, 0)
         often = counts.argsort(descending=True, stable=True)[:FOLLOWED]
         if len(often := often[counts[often] > 1]):
             self.moved = torch.cat([self.moved, often])
-            self.links = torch.cat([self.links, base.changed(base.alone(often))])
+            self.changes = torch.cat([self.changes, base.changes(base.alone(often))])
+
+    @property
+    def links(self) -> Tensor:
+        """For each coordinate that was moved, the gradients that changed."""
+        return self.changes > ROUNDING
 
     def _links_of_locals(self) -> Tensor:
         """How often each gradient changed, for all but the best-connected coordinates."""
@@ -96,11 +108,12 @@ class Structure:
 
     def hubs(self) -> Tensor:
         """The best-connected coordinates, as many as pay for themselves in smaller groups."""
-        degrees, order, costs = self.links.sum(1), [], []
+        links, order, costs = self.links, [], []
+        degrees = links.sum(1)
         for count in range(min(MOST_GLOBALS + 1, len(self.moved))):
             order.append(int(degrees.argmax()))
             costs.append(GLOBAL_COST * count + int(degrees[order[-1]]))
-            degrees = degrees - self.links[:, self.moved[order[-1]]].long()
+            degrees = degrees - links[:, self.moved[order[-1]]].long()
             degrees[order[-1]] = 0
         return self.moved[order[: costs.index(min(costs))]].sort().values
 
@@ -143,7 +156,9 @@ class Structure:
         growing = torch.arange(len(sets), device=free.device)
         for _ in range(SPREADINGS):
             now = sets[growing]
-            spread = (now.double() @ (links + links.mT) > 0 if known else self.base.changed(now)) & free
+            spread = (
+                now.double() @ (links + links.mT) > 0 if known else self.base.changed(now)
+            ) & free
             sets[growing] = spread
             if not len(growing := growing[(spread != now).any(1)]):
                 return sets[:, free].mT.to(torch.uint8).unique(dim=0, return_inverse=True)[1]
@@ -154,29 +169,46 @@ class Structure:
         dim, fewest = len(self.base.point), 1 if eager else FEWEST_COUPLED
         if dim <= fewest:
             return None
-        chosen = self._multipliers()
+        chosen = self._multipliers[0]
         if not (eager or chosen.any()):
             return None
-        # With a normal likelihood, all is Gaussian but the scales and the noise.
+        # The noise and the shapes of a likelihood join them. Those have bounds, and with a normal
+        # likelihood they are all that is not Gaussian.
         base, units = self.base, self.base.alone(self.moved)
-        ahead, behind = (base.differences(units, sign)[units] for sign in (1.0, -1.0))
-        sizes = ahead.abs() + base.gradient[self.moved].abs()
-        bent = ~((ahead + behind).abs() <= STRAIGHT * sizes) & ~chosen
-        if bent.sum() <= min(MOST_SCALES, len(bent) / 2):
-            chosen = chosen | bent
+        slopes = [base.gradient[self.moved] + base.differences(units, s)[units] for s in (1, -1)]
+        points = torch.cat(
+            [base.point[None], base.point + base.nudges * units, base.point - base.nudges * units]
+        )
+        count = base.job.density.layout.parameter_count
+        values = torch.from_numpy(base.job.density.outputs(points, 0, False)[:, :count])
+        bounded = _bent(values[:1], *values[1:].chunk(2)).any(1).to(chosen.device)
+        for extra in (bounded, _bent(base.gradient[self.moved], *slopes)):
+            if (extra & ~chosen).sum() <= min(MOST_SCALES, len(extra) / 2):
+                chosen = chosen | extra
         return self.moved[chosen].sort().values if 0 < chosen.sum() <= dim - fewest else None
 
-    def _multipliers(self) -> Tensor:
-        """Which of the moved coordinates are scales, or the mean that goes with one.
+    def crossed(self, grouping: Grouping) -> bool:
+        """Whether some of these globals are effects with a scale, and so a neck, of their own."""
+        if len(grouping.shared) <= CROSSED_LEVELS:
+            return False
+        scales, members = self._multipliers
+        effects = members.index_fill(0, self.moved[scales], False)
+        return bool(effects[grouping.shared].sum() >= CROSSED_LEVELS)
 
-        Centred or not, a scale multiplies its members, so at the origin it loses some of its links.
+    @cached_property
+    def _multipliers(self) -> tuple[Tensor, Tensor]:
+        """Which moved coordinates are scales, or the mean that goes with one; and their members.
+
+        Centred or not, a scale multiplies its members, so at the origin it loses some of its links:
+        all of them if it is centred, and otherwise all but those to its members.
         """
         base, origin = self.base, torch.zeros_like(self.base.point)
         values, gradients = base.job.density.evaluate(origin[None], gradient=True, hasty=True)
         if gradients is None or not values.isfinite().all():
-            return self.moved < 0
-        there = _Base(base.job, origin, gradients[0], base.nudges)
-        lost = self.links & ~there.changed(base.alone(self.moved))
+            return self.moved < 0, origin < 0
+        units = base.alone(self.moved)
+        kept = _Base(base.job, origin, gradients[0], base.nudges).changed(units)
+        lost = (self.changes > FIRM_LINK) & ~kept
         counts = lost.sum(1)
         # Of a lost link's two ends, the scale is the one that loses more.
         others = counts.new_zeros(len(origin)).index_copy(0, self.moved, counts)
@@ -184,7 +216,12 @@ class Structure:
         losses = torch.cat([counts, 0 * counts[:1]]).sort(descending=True).values
         gaps = (losses[:-1] / losses[1:].clamp(min=0.01))[:MOST_SCALES]
         chosen = (counts >= losses[gaps.argmax()]) & (gaps.max() >= SCALE_GAP)
+        centred = chosen & ((kept & ~units).sum(1) * SCALE_GAP < counts) & ~self.links.all(1)
+        members = torch.cat([lost[centred], kept[chosen]]).any(0)
         # A centred scale's twin is its members' mean, which the neck closes on.
-        centred = self.links[chosen & (2 * counts >= self.links.sum(1))]
-        twins = (self.links[:, None] == centred).all(2).any(1) & ~chosen
-        return chosen | twins if twins.sum() <= 2 * len(centred) < len(twins) / 2 else chosen
+        twins = (self.links[:, None] == self.links[centred]).all(2).any(1) & ~chosen
+        return chosen | twins if twins.sum() <= centred.sum() else chosen, members
+
+
+def _bent(middle: Tensor, ahead: Tensor, behind: Tensor) -> Tensor:
+    return ~((ahead + behind - 2 * middle).abs() <= STRAIGHT * (ahead.abs() + behind.abs()))

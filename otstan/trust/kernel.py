@@ -68,7 +68,9 @@ def placed(changes: tuple[LocalMap | Noncentring, ...], u: Tensor) -> tuple[Tens
     return u, total
 
 
-def _forward(changes: tuple[LocalMap | Noncentring, ...], u: Tensor) -> tuple[Tensor, list[Tape | Pullback]]:
+def _forward(
+    changes: tuple[LocalMap | Noncentring, ...], u: Tensor
+) -> tuple[Tensor, list[Tape | Pullback]]:
     pullbacks: list[Tape | Pullback] = []
     for change in reversed(changes):
         u, pullback = change.forward(u)

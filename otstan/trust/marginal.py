@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from otstan.maps.continuous import reference_log_prob
-from otstan.maps.curves import STEPS, tabulated
+from otstan.maps.curves import RESOLUTIONS, tabulated
 from otstan.maps.groups import Grouping, Shapes, solve_upper, times
 from otstan.targets.density import Density, Derived
 
@@ -37,11 +37,11 @@ FLATTEST = 0.15
 LARGEST_BEND, WEIGHT_RANGE, CURVE_DAMPING = 0.7, 16.0, 2e-4
 FINE_NODES, FINE_SPACING = 7, 0.6
 # A step that lowers the bound by more than this many nats is cut to this share.
-SLACK, RETREAT = 0.1, 0.3
+SLACK, RETREAT, STALLED = 0.1, 0.3, 0.6
 # A start at which the density fails is tried again this many times, with narrower groups.
 NARROWINGS, NARROWING = 2, 30.0
 # A scale this small against its mean is lost in rounding.
-RESOLUTION = 1e-11
+RESOLUTION, STEEPEST = 1e-11, 1e60
 BATCH_ELEMENTS = 2**19
 
 
@@ -83,7 +83,7 @@ def _rule(weights: int, device: torch.device) -> _Rule:
     if not weights:
         rows = [[-1, 0, 1], [0.5, 0, 0.5], [0.5, -1, 0.5]]
         return _Rule(*torch.tensor(rows, dtype=torch.float64, device=device))
-    if weights == min(STEPS):
+    if weights == min(RESOLUTIONS):
         nodes, masses = (torch.tensor(item, device=device) for item in hermegauss(weights + 1))
     else:
         # A sharp feature needs close nodes, and the trapezoid rule wastes none far out.
@@ -135,7 +135,9 @@ def _inverse(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, unit, upper=True)
 
 
-def _step(density: Density, grouping: Grouping, shared: Tensor, now: Shapes, signs: Tensor) -> _Step:
+def _step(
+    density: Density, grouping: Grouping, shared: Tensor, now: Shapes, signs: Tensor
+) -> _Step:
     rule, (count, groups, size) = _rule(now.resolution, shared.device), now.mean.shape
     middle = len(rule.nodes) // 2
     outer = [index for index in range(len(rule.nodes)) if index != middle]
@@ -150,14 +152,16 @@ def _step(density: Density, grouping: Grouping, shared: Tensor, now: Shapes, sig
     points = grouping.place(shared.repeat(len(local), 1), local.flatten(0, 1))
     values, gradients = density.evaluate(points, gradient=True, hasty=True)
     assert gradients is not None
-    by_shared, by_local = grouping.split(gradients, grouping.frame)
+    by_shared, by_local = grouping.pull(points, gradients)
     by_local = by_local.view_as(local)
     by_local = by_local.where(grouping.real, -local) if grouping.padded else by_local
 
     def expected(rows: Tensor) -> Tensor:
         return rows[0] + _mix(masses.repeat_interleave(size), rows[1:] - rows[0])
 
-    entropy = _mix(rule.masses, slope.log() - reference_log_prob(nodes[..., None])) - now.diagonal.log()
+    entropy = (
+        _mix(rule.masses, slope.log() - reference_log_prob(nodes[..., None])) - now.diagonal.log()
+    )
     bound = expected(values.view(-1, count)) + (entropy * grouping.real).sum((1, 2))
 
     scores = times(spread.mT, by_local) if size == 1 else _pulled(spread, by_local)
@@ -173,11 +177,13 @@ def _step(density: Density, grouping: Grouping, shared: Tensor, now: Shapes, sig
         pull = pull + (_mix(masses, changes).movedim(0, -1) * across).sum(-1)
         precision = -_mix(masses * rule.nodes[outer], changes).movedim(0, -1) * across
         precision = (precision + precision.mT) / 2 + diagonal.diag_embed()
-    sound = (bound + pull.sum((1, 2)) + precision.sum((1, 2, 3))).isfinite()
+    sound = bound.isfinite() & (
+        pull.abs().amax((1, 2)) + precision.abs().amax((1, 2, 3)) < STEEPEST
+    )
     sound &= (now.diagonal * now.mean.abs() < 1 / RESOLUTION).all(2).all(1)
     straight = (bend.abs() <= ROUNDING * (diagonal + pull.abs())).all(2) & (diagonal > 0).all(2)
     floor = diagonal.amin(2).mul(ROUNDING**2).where(straight, FLATTEST).nan_to_num(1, 1, 1)
-    root = _concave(precision.nan_to_num(0, 0, 0), floor)
+    root = _concave(precision.where(sound[:, None, None, None], 0.0), floor)
     half = times(_inverse(root).mT, pull)
     move = solve_upper(root, half)
     logs = root.diagonal(dim1=-2, dim2=-1).log()
@@ -191,7 +197,7 @@ def _step(density: Density, grouping: Grouping, shared: Tensor, now: Shapes, sig
         after, more = _reshaped(rule, after, now.weights, residuals / diagonal.clamp(min=1))
         gains = gains + more
     exact = straight.all(1) & (not grouping.loose)
-    bound = (bound + grouping.log_det).where(sound, -math.inf)
+    bound = (bound + grouping.log_det(shared)).where(sound, -math.inf)
     return _Step(bound, expected(by_shared.view(-1, *shared.shape)), after, gains, exact)
 
 
@@ -199,7 +205,9 @@ def _pulled(spread: Tensor, gradients: Tensor) -> Tensor:
     return (gradients.movedim(0, 2) @ spread).movedim(2, 0).contiguous()
 
 
-def _reshaped(rule: _Rule, shapes: Shapes, weights: Tensor, residuals: Tensor) -> tuple[Shapes, Tensor]:
+def _reshaped(
+    rule: _Rule, shapes: Shapes, weights: Tensor, residuals: Tensor
+) -> tuple[Shapes, Tensor]:
     """The step for the curves, and its gain. Each keeps a mean slope of one."""
     assert rule.table is not None and rule.natural is not None
     by_weights = weights * _mix(rule.table[0].mT * rule.masses, residuals)
@@ -207,7 +215,10 @@ def _reshaped(rule: _Rule, shapes: Shapes, weights: Tensor, residuals: Tensor) -
     step = _mix(rule.natural, gradient)
     gains = (step * gradient).sum(0).clamp(min=0)
     # A bent curve answers more strongly than a straight one, so its step is shortened to match.
-    (value, rate), (slope, second) = _mix(rule.table[:2], weights * step[1:]), _mix(rule.table[1:], weights)
+    (value, rate), (slope, second) = (
+        _mix(rule.table[:2], weights * step[1:]),
+        _mix(rule.table[1:], weights),
+    )
     value = (value + step[0]) / slope
     curvature = _mix(rule.masses, value.square() + ((rate - value * second) / slope).square())
     share = (gains / curvature).nan_to_num(1).clamp(max=1)
@@ -271,23 +282,32 @@ class Marginal(Derived):
         signs = self._fixed_signs.expand(count, -1, -1) if tight else self._signs(count)
         bounds, values, first = shared.new_full((3, count), -math.inf)
         gradients, settled = torch.zeros_like(shared), shared.new_zeros(count, dtype=torch.bool)
+        gains = torch.full_like(bounds, math.inf)
         live = torch.arange(count, device=shared.device)
         for iteration in range(TIGHT_ITERATIONS if tight else LOOSE_ITERATIONS):
             now = trial[live]
             step = _step(self.whole, self.grouping, shared[live], now, signs[live])
             first = first if iteration else step.bound
             gain, better = step.gains.sum(1), step.bound > bounds[live] - SLACK
+            stalled = better & (gain > STALLED * gains[live])
             near = (gain < LOOSE_GAIN) & (step.gains.amax(1) < GROUP_GAIN)
-            near = gain < TIGHT_GAIN if tight else near | (step.exact & (gain < EXACT_GAIN))
+            if tight:
+                near = (gain < TIGHT_GAIN) | (near & stalled & (gain < SLACK))
+            near = near | (step.exact & (gain < (0 if tight else EXACT_GAIN)))
+            gains[live] = gain.where(better, gains[live])
             done, rows = better & near, live[better]
             bounds[rows], gradients[rows] = step.bound[better], step.gradients[better]
             values[rows] = (step.bound + gain.where(near, 0.0))[better]
             settled[live[done]] = True
             best[rows], trial[rows] = now[better], step.shapes[better]
+            if (stalled := stalled & (gain < LOOSE_GAIN)).any():
+                # Near the solution, steps that do not shrink are swinging across it.
+                back = live[stalled]
+                trial[back] = Shapes.combine([best[back], trial[back]], partial(_between, 0.5))
             unseen = bounds[live].isinf()
             if not better.all():
                 back = live[~better]
-                trial[back] = Shapes.combine([best[back], trial[back]], _retreat)
+                trial[back] = Shapes.combine([best[back], trial[back]], partial(_between, RETREAT))
                 back = live[unseen]
                 best[back] = trial[back] = replace(best[back], factor=NARROWING * best.factor[back])
             hopeless = better & (step.bound + 2 * gain < self.floor)
@@ -298,5 +318,5 @@ class Marginal(Derived):
         return Solved(shared, trial, values, gradients, misfits)
 
 
-def _retreat(ends: list[Tensor], axis: int) -> Tensor:
-    return ends[0].lerp(ends[1].nan_to_num(0, 0, 0), RETREAT)
+def _between(share: float, ends: list[Tensor], axis: int) -> Tensor:
+    return ends[0].lerp(ends[1].nan_to_num(0, 0, 0), share)

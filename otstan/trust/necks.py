@@ -32,7 +32,9 @@ PLACES, SERVED_SD = 4, 4.0
 LARGEST_STRAY_SHARE = 1e-3
 
 
-def missed_tails(marginal: Marginal, proposal: Nested, pool: Pool, generator: torch.Generator) -> float:
+def missed_tails(
+    marginal: Marginal, proposal: Nested, pool: Pool, generator: torch.Generator
+) -> float:
     """The share of the mass, or of a variance, in tails that the pool cannot reach."""
     grouping, places, shares = marginal.grouping, [], []
     for index, gaussian in enumerate(proposal.metric.parts):
@@ -82,22 +84,29 @@ def has_stray_groups(marginal: Marginal, modes: Mixture, generator: torch.Genera
     shares = torch.zeros_like(shapes.mean[0])
     for row in range(len(shared)):
         for axis in range(shares.shape[1]):
-            lines = [_line(marginal, shared[row], shapes[row : row + 1], axis, sign * distances) for sign in (1, -1)]
+            lines = [
+                _line(marginal, shared[row], shapes[row : row + 1], axis, sign * distances)
+                for sign in (1, -1)
+            ]
             total = sum(masses.sum(0) for masses, _ in lines)
             apart = sum((masses * beyond).sum(0) for masses, beyond in lines)
             shares[:, axis] += apart / total / len(shared)
     return bool((shares.nan_to_num(0) * grouping.real).max() > LARGEST_STRAY_SHARE)
 
 
-def _line(marginal: Marginal, shared: Tensor, shapes: Shapes, axis: int, offsets: Tensor) -> tuple[Tensor, Tensor]:
+def _line(
+    marginal: Marginal, shared: Tensor, shapes: Shapes, axis: int, offsets: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each group's mass near each offset, and whether that is far out and past a valley."""
     grouping, unit = marginal.grouping, torch.zeros_like(shapes.mean)
     unit[..., axis] = 1
     direction = solve_upper(shapes.factor, unit)
-    points = grouping.place(shared.expand(len(offsets), -1), shapes.mean + offsets[:, None, None] * direction)
+    points = grouping.place(
+        shared.expand(len(offsets), -1), shapes.mean + offsets[:, None, None] * direction
+    )
     values, gradients = marginal.whole.evaluate(points, gradient=True, hasty=True)
     assert gradients is not None
-    slopes = (grouping.split(gradients, grouping.frame)[1] * direction).sum(2)
+    slopes = (grouping.pull(points, gradients)[1] * direction).sum(2)
     gaps = offsets.diff()[:, None]
     heights = (gaps * (slopes[1:] + slopes[:-1]) / 2).cumsum(0)
     heights = heights.where(values[1:, None].isfinite().cumprod(0).bool(), -math.inf)

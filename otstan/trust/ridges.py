@@ -31,19 +31,40 @@ def thin_places(
     """Gaussians on the stretches of the profiles where the proposal is thin, if there are any."""
     if gaussian.scale.ndim == 1 or density.dim < 2:
         return None
+    sides = _heaviest_tails(pool, gaussian)
+    points, values, factors = profiles(density, gaussian, *sides, DISTANCES, FALLEN_NATS)
+    if not len(points):
+        return None
+    thin = (values - proposal.log_prob(points) - pool.log_mass).exp() > THIN_WEIGHT
+    rows = thin.nonzero()[:, 0]
+    rows = rows[values[rows].argsort(descending=True)[:MOST_PLACES]]
+    parts = tuple(TransportMap.gaussian(points[row], factors[row]) for row in rows)
+    return Mixture(parts, (0 * values[rows]).log_softmax(0)) if parts else None
+
+
+def profiles(
+    density: Density,
+    gaussian: TransportMap,
+    axes: Tensor,
+    signs: Tensor,
+    distances: tuple[float, ...],
+    fallen: float,
+    iterations: int = ITERATIONS,
+    tolerance: float = ARRIVED_NATS,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Points on the profiles, their log densities, and the factor of a Gaussian around each."""
     covariance, widths = gaussian.scale @ gaussian.scale.mT, gaussian.widths()
-    axes, signs = _heaviest_tails(pool, gaussian)
     # Moving this far changes a profile's coordinate by one sd, and the others as a Gaussian would.
     slopes = covariance[axes] * (signs / widths[axes])[:, None]
     given = covariance - slopes[:, :, None] * slopes[:, None]
     free = 1 - identity(covariance)[axes]
     given = given * free[:, :, None] * free[:, None]
     points, reached = gaussian.center.expand_as(slopes), 0.0
-    floor = float(density(gaussian.center[None])) - FALLEN_NATS
-    visited = []
-    for distance in DISTANCES:
+    floor = float(density(gaussian.center[None])) - fallen
+    visited = [(points[:0], widths[:0], given[:0])]
+    for distance in distances:
         starts = points + (distance - reached) * slopes
-        ends = ascend(density, starts, ITERATIONS, given, ARRIVED_NATS)
+        ends = ascend(density, starts, iterations, given, tolerance)
         live, strides = ends.values > floor, ends.points - points
         if not live.any():
             break
@@ -53,15 +74,9 @@ def thin_places(
         along = strides[live, :, None] * strides[live, None] / 4
         visited.append((points, ends.values[live], given + along))
         reached = distance
-    if not visited:
-        return None
     points, values, covariances = (torch.cat(column) for column in zip(*visited, strict=True))
     factors, failed = torch.linalg.cholesky_ex(covariances)
-    thin = (values - proposal.log_prob(points) - pool.log_mass).exp() > THIN_WEIGHT
-    rows = (thin & (failed == 0)).nonzero()[:, 0]
-    rows = rows[values[rows].argsort(descending=True)[:MOST_PLACES]]
-    parts = tuple(TransportMap.gaussian(points[row], factors[row]) for row in rows)
-    return Mixture(parts, (0 * values[rows]).log_softmax(0)) if parts else None
+    return points[failed == 0], values[failed == 0], factors[failed == 0]
 
 
 def _heaviest_tails(pool: Pool, gaussian: TransportMap) -> tuple[Tensor, Tensor]:

@@ -277,7 +277,9 @@ class Attempt:
                 doubtful = doubtful or pool.divergence > DOUBTFUL_DIVERGENCE
                 share = ridge_share(density, proposal, pool, metric.parts[0], job.generator)
             if share <= LARGEST_MISSED_SHARE:
-                share = missed_share(density, proposal, metric, pool, job.generator, doubtful=doubtful)
+                share = missed_share(
+                    density, proposal, metric, pool, job.generator, doubtful=doubtful
+                )
             if self.exact is not None:
                 values = job.density(self.exact)
                 share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))

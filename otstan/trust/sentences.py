@@ -129,7 +129,9 @@ def about_scans(reaches: dict[str, float], axes: int, dim: int) -> str:
 
 def about_structure(density: Density, grouping: Grouping, point: Tensor) -> str:
     """Names the variables that change when the globals move, and those when the locals do."""
-    moved = [point.index_add(0, own, 0.1 + 0 * point[own]) for own in (grouping.shared, grouping.local)]
+    moved = [
+        point.index_add(0, own, 0.1 + 0 * point[own]) for own in (grouping.shared, grouping.local)
+    ]
     count = density.layout.parameter_count
     here, *there = density.outputs(torch.stack([point, *moved]), 0, generated=False)[:, :count]
     columns = np.array(density.layout.columns[:count])
@@ -144,7 +146,9 @@ def about_structure(density: Density, grouping: Grouping, point: Tensor) -> str:
     if grouping.loose or len(sizes) == 1:
         form = f"one group of {len(grouping.local):,}"
     names = listed(list(dict.fromkeys(shared))) or "some of the parameters"
-    return f"The map is conditional. The globals are {names}. Given them, {listed(local)} form {form}."
+    return (
+        f"The map is conditional. The globals are {names}. Given them, {listed(local)} form {form}."
+    )
 
 
 def about_unexplored(names: list[str]) -> str:

@@ -100,7 +100,9 @@ def _misfit(gaussian: TransportMap, points: Tensor, gradients: Tensor) -> float:
     return float(gaps.norm(dim=1).mean().nan_to_num(math.inf, math.inf))
 
 
-def _refit(kernel: Kernel, visited: list[State], generator: torch.Generator) -> tuple[Kernel, float]:
+def _refit(
+    kernel: Kernel, visited: list[State], generator: torch.Generator
+) -> tuple[Kernel, float]:
     """The metric that suits the visited points best, and how many times better it does."""
     frame = kernel.metric.parts[0]
     points = torch.cat([state.points for state in visited])

@@ -1,0 +1,67 @@
+"""Proposal components along the globals' heavy tails.
+
+A log scale has an exponential tail, while a convex map's are Gaussian. So each global's profile is
+followed outward, and each stretch that stands above the mode's Gaussian gets a component.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otstan.maps.continuous import TransportMap
+from otstan.maps.proposal import Blend, Defensive
+from otstan.targets.density import Density
+from otstan.trust.ridges import profiles
+
+# Profiles are followed to these distances in sd, until they have fallen this far.
+DISTANCES, FALLEN_NATS = (2.5, 4.0, 6.0, 9.0, 13.0, 19.0, 28.0, 40.0), 11.0
+ITERATIONS, ARRIVED_NATS, HEAVY_NATS = 3, 0.3, 0.5
+WIDENING = 1.2
+EXPLORING_SHARE = 0.3
+# In the end a component's share is this times the root of the mass that the map leaves to it,
+# within these bounds on the total.
+NEED, SHARE_RANGE = 0.3, (0.03, 0.25)
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The first component is the mode's own Gaussian."""
+
+    centers: Tensor
+    factors: Tensor
+    heights: Tensor
+    """The log density at each centre, less the log of its integral."""
+
+    @classmethod
+    def of(cls, density: Density, gaussian: TransportMap) -> Tails:
+        sides = torch.arange(2 * gaussian.dim, device=gaussian.device)
+        ways = sides // 2, 1 - 2 * (sides % 2)
+        points, values, factors = profiles(
+            density, gaussian, *ways, DISTANCES, FALLEN_NATS, ITERATIONS, ARRIVED_NATS
+        )
+        center = gaussian.center[None]
+        peak = gaussian.log_prob(center)
+        heights = values - density(center) + peak
+        heavy = heights - gaussian.log_prob(points) > HEAVY_NATS
+        rows = zip((center, gaussian.scale[None], peak), (points, factors, heights), strict=True)
+        return cls(*(torch.cat([first, rest[heavy]]) for first, rest in rows))
+
+    def exploring(self, main: Defensive) -> Blend:
+        """For training, in which every stretch counts alike."""
+        share = EXPLORING_SHARE * min(1, len(self.heights) / 3)
+        return self._blend(main, torch.full_like(self.heights, share / len(self.heights)))
+
+    def covering(self, main: Defensive) -> Blend:
+        volumes = self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        masses = (self.heights + volumes + main.map.dim * math.log(2 * math.pi) / 2).exp()
+        left = (self.heights - main.log_prob(self.centers) - 1).sigmoid()
+        left[0] = SHARE_RANGE[0] ** 2 / NEED**2
+        shares = NEED * (masses * left).nan_to_num(0).sqrt().clamp(min=1e-4)
+        return self._blend(main, shares * shares.sum().clamp(*SHARE_RANGE) / shares.sum())
+
+    def _blend(self, main: Defensive, shares: Tensor) -> Blend:
+        return Blend(main, self.centers, WIDENING * self.factors, shares)
