@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import sys
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any, TypeVar
 
 import torch
@@ -21,6 +23,9 @@ T = TypeVar("T")
 
 # Work that ends sooner than this, in seconds, shows no progress bar.
 PROGRESS_DELAY = 2.0
+# A log gets its first line after this many seconds, and one more each time that the wait doubles.
+LOG_DELAY = 10.0
+PROGRESS_LINE = "{desc}, {n:,} evaluations [{elapsed}]"
 
 
 @dataclass
@@ -76,6 +81,35 @@ def within_budget(improvements: Iterable[T], start: T) -> T:
     return result
 
 
+def _progress() -> Any:
+    """A bar where a line can be redrawn, as in a terminal or a notebook, and otherwise a log."""
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    if notebook or getattr(sys.stderr, "isatty", bool)():
+        return tqdm(desc="otstan", bar_format=PROGRESS_LINE, delay=PROGRESS_DELAY, leave=False)
+    return _Log()
+
+
+class _Log:
+    """The part of tqdm's interface that a job uses, written as whole lines, ever more seldom."""
+
+    def __init__(self) -> None:
+        self.n, self._description = 0, "otstan"
+        self._began, self._due = monotonic(), LOG_DELAY
+
+    def set_description_str(self, description: str, refresh: bool) -> None:
+        self._description = description
+
+    def update(self, count: int) -> None:
+        self.n += count
+        if (seconds := monotonic() - self._began) >= self._due and sys.stderr is not None:
+            self._due, elapsed = 2 * seconds, tqdm.format_interval(seconds)
+            line = PROGRESS_LINE.format(desc=self._description, n=self.n, elapsed=elapsed)
+            print(line, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        pass
+
+
 @contextmanager
 def running(density: Density, options: Options, *, progress: bool) -> Iterator[Job]:
     """A job with its budget and progress bar, both of which end with it."""
@@ -83,8 +117,7 @@ def running(density: Density, options: Options, *, progress: bool) -> Iterator[J
     start = density.evaluations
     bar = None
     if progress:
-        layout = "{desc}, {n:,} evaluations [{elapsed}]"
-        bar = tqdm(desc="otstan", bar_format=layout, delay=PROGRESS_DELAY, leave=False)
+        bar = _progress()
         density.observer = lambda: bar.update(density.evaluations - start - bar.n)
     if options.max_evaluations is not None:
         density.limit = start + options.max_evaluations
