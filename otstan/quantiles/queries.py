@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -30,11 +30,16 @@ from otstan.quantiles.levels import Array, Levels, checked_level
 from otstan.quantiles.marginal import fit_marginal
 from otstan.quantiles.names import check_finite, chosen_columns, given_columns
 from otstan.quantiles.ordering import VOID_DRAWS, Joint, Ordering, void_below
+from otstan.targets.layout import Layout, variable_of
+from otstan.trust.diagnosis import listed
+from otstan.trust.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Names = str | Sequence[str] | None
+Source = Callable[[Posterior], Sample]
+"""Gives the draws against which an order's levels are set."""
 MOST_CURVE_POINTS, MOST_CURVES = 1_000_000, 360
 
 
@@ -123,7 +128,9 @@ def simultaneous_intervals(
 ) -> pd.DataFrame:
     """Intervals, `lower` and `upper` by name, that all hold at once with probability `level`.
 
-    "calibrated" gives equal tails in every chosen column, set for that joint coverage.
+    "calibrated" gives equal tails in every chosen column, set for that joint coverage. Each column
+    widens the others' intervals, so name with `vars` just those that the claim is about. Without
+    it all are covered, and a warning says so if generated quantities are among them.
     "region" gives the paper's wider box, around the credible region of all the parameters.
     """
     import pandas as pd
@@ -133,6 +140,8 @@ def simultaneous_intervals(
     density, layout = posterior.density, posterior.layout
     columns = chosen_columns(layout, vars)
     if method == "calibrated":
+        if vars is None:
+            _say_what_is_covered(layout)
         box = calibrated_box(exact_draws(posterior).values[:, columns], level)
     else:
         transport = continuous_map(posterior)
@@ -149,6 +158,17 @@ def simultaneous_intervals(
     check_precision(posterior, level)
     index = pd.Index([layout.columns[column] for column in columns], name="name")
     return pd.DataFrame({"lower": box[0], "upper": box[1]}, index=index)
+
+
+def _say_what_is_covered(layout: Layout) -> None:
+    generated = layout.columns[layout.generated_start :]
+    if generated and layout.parameters:
+        warn(
+            f"These intervals hold jointly over all {len(layout.columns):,} columns, "
+            f"{len(generated):,} of them in the generated quantities "
+            f"({listed(list(dict.fromkeys(map(variable_of, generated))))}), and each column widens "
+            f"the rest. Choose with vars: for the parameters alone, vars={layout.parameters}."
+        )
 
 
 def _ranked_draws(posterior: Posterior, count: int, *, extreme: bool) -> pd.DataFrame:
@@ -169,11 +189,11 @@ def computing() -> Iterator[None]:
         yield
 
 
-def joint(posterior: Posterior) -> Ordering:
-    return cached(posterior, "joint", lambda: _joint(posterior))
+def joint(posterior: Posterior, source: Source = exact_draws) -> Ordering:
+    return cached(posterior, ("joint", source), lambda: _joint(posterior, source))
 
 
-def _joint(posterior: Posterior) -> Ordering:
+def _joint(posterior: Posterior, source: Source) -> Ordering:
     transport, density = continuous_map(posterior), posterior.density
     columns = list(range(density.layout.parameter_count))
     result = Joint(density, columns, transport, Levels.chi(transport.dim), 0.0)
@@ -181,7 +201,7 @@ def _joint(posterior: Posterior) -> Ordering:
         generator = torch.Generator().manual_seed(derived_seed(posterior, 1))
         points = transport.forward(transport.reference(VOID_DRAWS, generator))
     else:
-        points = exact_draws(posterior).points
+        points = source(posterior).points
         result = replace(result, levels=Levels.calibrated(transport.dim, result.radii(points)))
     heights = result.log_density(points[:: max(1, len(points) // VOID_DRAWS)])
     return replace(result, void=void_below(heights.nan_to_num(neginf=-1e300)))
@@ -192,19 +212,23 @@ def ordering(posterior: Posterior, columns: list[int]) -> Ordering:
     continuous_map(posterior)
     if set(columns) >= set(range(posterior.layout.parameter_count)):
         return joint(posterior)
-    return _marginal(posterior, sorted(columns), by_type=True)
+    return _marginal(posterior, sorted(columns), exact_draws, by_type=True)
 
 
-def _marginal(posterior: Posterior, columns: list[int], *, by_type: bool) -> Ordering:
+def _marginal(
+    posterior: Posterior, columns: list[int], source: Source, *, by_type: bool
+) -> Ordering:
     def build() -> Ordering:
-        values, modes = exact_draws(posterior).values, len(posterior.sampler.metric.parts)
+        values, modes = source(posterior).values, len(posterior.sampler.metric.parts)
         seed = derived_seed(posterior, 2)
         return fit_marginal(posterior.density, columns, values, modes, seed, by_type=by_type)
 
-    return cached(posterior, (*columns, by_type), build)
+    return cached(posterior, (*columns, source, by_type), build)
 
 
-def pair(posterior: Posterior, names: Any) -> tuple[Ordering, list[int]]:
+def pair(
+    posterior: Posterior, names: Any, source: Source = exact_draws
+) -> tuple[Ordering, list[int]]:
     """The order of two columns, and their positions among its own."""
     dim, layout = continuous_map(posterior).dim, posterior.layout
     if names is None and layout.parameter_count != 2:
@@ -213,7 +237,10 @@ def pair(posterior: Posterior, names: Any) -> tuple[Ordering, list[int]]:
     if len(columns) != 2:
         raise ArgumentError(f"vars must select two different columns, but selects {len(columns)}.")
     own = dim == layout.parameter_count == 2 and max(columns) == 1
-    order = joint(posterior) if own else _marginal(posterior, sorted(columns), by_type=False)
+    if own:
+        order = joint(posterior, source)
+    else:
+        order = _marginal(posterior, sorted(columns), source, by_type=False)
     return order, [order.columns.index(column) for column in columns]
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import otstan
 from otstan.errors import ArgumentError
 from otstan.quantiles.boxes import calibrated_box
 
@@ -96,3 +97,14 @@ def test_the_region_box_spans_both_modes(two_modes):
 def test_bad_requests_are_named(skewed, options, message):
     with pytest.raises(ArgumentError, match=message):
         skewed.fit.simultaneous_intervals(**options)
+
+
+def test_the_default_box_says_that_it_covers_generated_quantities(program, recwarn):
+    text = """parameters { real x; } model { x ~ std_normal(); }
+    generated quantities { array[9] real y_rep = normal_rng(rep_vector(x, 9), 3); }"""
+    fit = otstan.fit(program(text), seed=1, progress=False)
+    chosen = fit.simultaneous_intervals(vars=["x"])
+    assert not recwarn
+    with pytest.warns(otstan.OtstanWarning, match=r"all 10 columns, 9 .*y_rep.*vars=\['x'\]"):
+        box = fit.simultaneous_intervals()
+    assert len(box) == 10 and box.loc["x", "upper"] > chosen.loc["x", "upper"] + 0.5
