@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 import ot
 import pytest
+import torch
 from matplotlib import image, pyplot
 
 import otstan
 from otstan.comparison.distances import interval_difference_ratio, standardized_w2
 from otstan.comparison.nuts import NutsDraws
+from otstan.comparison.reach import missed
 from otstan.comparison.table import differences, w2_noise
 from otstan.draws import Draws, record_of
+from otstan.result import posterior_of
 from otstan.targets.density import Chains
 from otstan.targets.torch_target import TorchDensity
 
@@ -136,14 +139,50 @@ def test_compare_on_the_embedded_engine(no_cmdstan, write, tmp_path):
     assert b"<svg" in (tmp_path / "all.svg").read_bytes()
 
 
-def test_a_mode_that_nuts_misses_is_pointed_out(no_cmdstan, write):
+def test_a_mode_that_nuts_misses_is_pointed_out(no_cmdstan, write, tmp_path):
     model = write(
         "parameters { real x; } "
         "model { target += log_mix(0.5, normal_lpdf(x | -9, 1), normal_lpdf(x | 9, 1)); }"
     )
-    result = otstan.compare(model, seed=1, inits={"x": 9.0}, progress=False)
+    with pytest.warns(otstan.OtstanWarning, match="missed 1 of the 2 modes"):
+        result = otstan.compare(model, seed=1, inits={"x": 9.0}, progress=False)
     assert (result.nuts.x > 0).all() and not result.agree
-    assert "otstan found 2 modes" in " ".join(repr(result).split())
+    assert result.nuts.problems[0].startswith("it missed 1 of the 2 modes")
+    text = " ".join(repr(result).split())
+    assert "do not count against otstan's draws" in text and "*" not in text
+    assert "passed its own checks" not in text
+    assert "NUTS in doubt" in result.plot(path=tmp_path / "plot.png").axes[0].get_title()
+
+
+def fit_of_two_normals(distance, log_odds):
+    def log_density(x):
+        return torch.logaddexp(-0.5 * x[:, 0] ** 2, log_odds - 0.5 * (x[:, 0] - distance) ** 2)
+
+    return posterior_of(otstan.fit(otstan.Target(log_density, 1), seed=1, progress=False))
+
+
+def test_chains_are_doubted_unless_they_move_between_modes():
+    fit, rng = fit_of_two_normals(10, 0), np.random.default_rng(1)
+    noise = chains(rng, 1, 0)
+    assert missed(fit, torch.from_numpy(noise + 10 * rng.integers(2, size=noise.shape))) == []
+    once = 10 * (np.arange(500) % 250 < 50)[:, None]
+    assert "too seldom" in missed(fit, torch.from_numpy(noise + once))[0]
+
+
+def test_chains_in_a_negligible_mode_are_doubted():
+    fit, noise = (
+        fit_of_two_normals(30, -40),
+        torch.from_numpy(chains(np.random.default_rng(1), 1, 0)),
+    )
+    assert missed(fit, noise) == []
+    assert "under 1% of the mass" in missed(fit, noise + 30)[0]
+
+
+def test_an_unreliable_fit_is_blamed_for_its_differences(no_cmdstan, write):
+    model = write("parameters { real<lower=0> x; } model { x ~ normal(0, 1); }")
+    with pytest.warns(otstan.OtstanWarning, match="unreliable"):
+        result = otstan.compare(model, seed=1, family="affine", correct=False, progress=False)
+    assert "differ (*) in x. otstan's draws are unreliable" in " ".join(repr(result).split())
 
 
 def test_a_doubtful_nuts_run_warns(no_cmdstan, write):

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from otstan.comparison.reach import missed
 from otstan.draws import Draws
 from otstan.errors import ArgumentError, ProgramError
 from otstan.job import one_thread
-from otstan.posterior import Drawn
+from otstan.posterior import Drawn, Posterior
 from otstan.targets.density import Chains, Density
 from otstan.trust import mcmc
 from otstan.trust.convergence import effective_size, rank_diagnostics
@@ -34,7 +35,10 @@ class NutsDiagnosis(Diagnosis):
 
 
 class NutsDraws(Draws):
-    def __init__(self, density: Density, run: Chains, seed: int) -> None:
+    def __init__(
+        self, density: Density, run: Chains, seed: int, fit: Posterior | None = None
+    ) -> None:
+        """A `fit` of the same density shows what the chains missed."""
         count, length, _ = run.points.shape
         points = torch.from_numpy(run.points)
         with one_thread():
@@ -47,6 +51,8 @@ class NutsDraws(Draws):
         self.sampler, self.seconds, self.divergences = run.sampler, run.seconds, run.divergences
         self.rhat = float(rhat.max())
         self.problems = _problems(self.rhat, float(ess.min()), run.divergences)
+        if fit is not None:
+            self.problems = missed(fit, points) + self.problems
         """Why NUTS's own draws are in doubt. Empty if they are not."""
         name = run.sampler[0].upper() + run.sampler[1:]
         passed = f"{name} passed its own checks: R-hat {self.rhat:.3f}, and no divergences."
@@ -71,7 +77,11 @@ def settings(options: Mapping[str, Any], draws: int) -> dict[str, Any]:
 
 
 def run_nuts(
-    density: Density, seed: int, options: Mapping[str, Any], inits: Sequence[Mapping[str, Any]]
+    density: Density,
+    seed: int,
+    options: Mapping[str, Any],
+    inits: Sequence[Mapping[str, Any]],
+    fit: Posterior,
 ) -> NutsDraws:
     """NUTS from the user's inits or Stan's, and never from the fit, so that the two are apart."""
     if density.dim == 0:
@@ -87,7 +97,7 @@ def run_nuts(
     )
     if run is None:
         raise ProgramError("No NUTS here can run this program. `otstan doctor` says what to get.")
-    return NutsDraws(density, run, output_seed)
+    return NutsDraws(density, run, output_seed, fit if fit.density is density else None)
 
 
 def _problems(rhat: float, ess: float, divergences: int) -> list[str]:

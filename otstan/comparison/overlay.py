@@ -16,14 +16,13 @@ from otstan.comparison.distances import Array
 from otstan.comparison.table import ROUNDING
 from otstan.errors import ArgumentError
 from otstan.io.files import PathLike, as_path, atomic
+from otstan.plots.bins import bulk_edges
 
 if TYPE_CHECKING:
     import pandas as pd
 
-ACROSS, MOST_PANELS, BINS = 4, 100, 36
+ACROSS, MOST_PANELS = 4, 100
 PANEL_INCHES, LEAST_WIDTH, HEADING_INCHES = (2.9, 2.1), 5.5, 0.7
-# A heavy tail would squeeze the bulk into one bin, so this share is left out at each end.
-TAIL = 0.0025
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 STYLES: tuple[dict[str, Any], ...] = (
     {"fill": True, "facecolor": "#56B4E9", "alpha": 0.7},
@@ -39,9 +38,12 @@ def image_format(path: PathLike) -> str:
 
 
 def overlay(
-    samples: Mapping[str, Array], table: pd.DataFrame, title: str, path: PathLike | None
+    samples: Mapping[str, Array], table: pd.DataFrame, title: str, mark: str, path: PathLike | None
 ) -> Figure:
-    """One panel for each row of `table`, which is a column of each sample."""
+    """One panel for each row of `table`, which is a column of each sample.
+
+    `mark` goes in the title of each that differs.
+    """
     if not 0 < len(table) <= MOST_PANELS:
         raise ArgumentError(f"A plot shows 1 to {MOST_PANELS} columns, not {len(table):,}.")
     suffix = None if path is None else image_format(path)
@@ -58,8 +60,8 @@ def overlay(
     for index, (name, row) in enumerate(table.iterrows()):
         axes = figure.add_subplot(down, across, index + 1)
         _panel(axes, {label: values[:, index] for label, values in samples.items()})
-        mark = ", differs" if row["differs"] else ""
-        axes.set_title(f"{name}  (W2 {row['w2']:.2f}{mark})", fontsize="medium")
+        note = f", {mark}" if row["differs"] else ""
+        axes.set_title(f"{name}  (W2 {row['w2']:.2f}{note})", fontsize="medium")
     figure.suptitle(title)
     keys = [Patch(label=label, **style) for label, style in zip(samples, STYLES, strict=True)]
     figure.legend(handles=keys, loc="outside lower center", ncols=len(samples), frameon=False)
@@ -77,19 +79,9 @@ def _panel(axes: Axes, samples: Mapping[str, Array]) -> None:
         axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
-    edges = _edges([values for values in finite if len(values)])
+    edges = bulk_edges([values for values in finite if len(values)])
     for values, style in zip(finite, STYLES, strict=True):
         axes.stairs(np.histogram(values, edges)[0] / max(1, len(values)), edges, **style)
     axes.set_yticks([])
     axes.locator_params(axis="x", nbins=4)
     axes.spines[["left", "right", "top"]].set_visible(False)
-
-
-def _edges(samples: list[Array]) -> Array:
-    ends = np.array([np.quantile(values, [TAIL, 1 - TAIL], method="nearest") for values in samples])
-    low, high = ends.min(), ends.max()
-    if high == low or all((values == np.rint(values)).all() for values in samples):
-        # Each bin holds the same count of integers, or the histogram would look like a comb.
-        step = math.ceil((high - low + 1) / BINS)
-        return low - 0.5 + step * np.arange(math.ceil((high - low + 1) / step) + 1.0)
-    return np.linspace(low, high, BINS + 1)

@@ -58,7 +58,9 @@ def compare(model: Any, data: Any = None, *, twin: Any = None, **options: Any) -
     if twin is not None and not names:
         raise ArgumentError("The twin has none of the model's variables, so none can be compared.")
     inits = [chosen["inits"]] if isinstance(chosen["inits"], Mapping) else chosen["inits"]
-    nuts = run_nuts(density, seed, nuts_options, inits if inits and twin is None else ())
+    nuts = run_nuts(
+        density, seed, nuts_options, inits if inits and twin is None else (), posterior_of(fit)
+    )
     if nuts.problems:
         warn(str(nuts.diagnose()))
     return _compared(fit, seconds, nuts, names)
@@ -134,7 +136,8 @@ class Comparison:
         samples = {"otstan": columns(self.fit, names), "NUTS": columns(self.nuts, names)}
         doubt = ", in doubt" if self.nuts.problems else ""
         title = f"otstan ({self.fit.diagnose().verdict}) and {self.nuts.sampler}{doubt}"
-        return overlay(samples, table, title, path)
+        mark = "NUTS in doubt" if _only_nuts_in_doubt(self) else "differs"
+        return overlay(samples, table, title, mark, path)
 
     def __repr__(self) -> str:
         return report(self, self.table, SHOWN_ROWS, ".table")
@@ -152,16 +155,21 @@ def chosen_rows(comparison: Comparison, vars: str | Iterable[str] | None) -> pd.
 
 
 def report(comparison: Comparison, table: pd.DataFrame, rows: int, remedy: str) -> str:
-    shown = table.drop(columns="differs").assign(**{"": np.where(table["differs"], "*", "")})
+    mark = "?" if _only_nuts_in_doubt(comparison) else "*"
+    shown = table.drop(columns="differs").assign(**{"": np.where(table["differs"], mark, "")})
     distances = (
         "Differences and their noise are in NUTS's sd. The mean standardised W2 is "
         f"{comparison.w2:.3f}, where chance gives about {comparison.w2_noise:.3f}."
     )
-    paragraphs = [_conclusion(comparison), distances, str(comparison.nuts.diagnose())]
+    paragraphs = [str(comparison.nuts.diagnose()), _conclusion(comparison), distances]
     text = "\n".join(textwrap.fill(paragraph, REPORT_WIDTH) for paragraph in paragraphs)
     cost = comparison.cost.rename(index={"nuts": comparison.nuts.sampler})
     parts = [text_table(shown, rows, remedy), text_table(cost, len(cost), "")]
     return "\n\n".join([*parts, str(comparison.fit.diagnose()), text])
+
+
+def _only_nuts_in_doubt(comparison: Comparison) -> bool:
+    return bool(comparison.nuts.problems) and comparison.fit.diagnose().verdict != "unreliable"
 
 
 def _conclusion(comparison: Comparison) -> str:
@@ -169,7 +177,17 @@ def _conclusion(comparison: Comparison) -> str:
         return "The two samplers agree in every mean and sd."
     names = list(comparison.table.index[comparison.table["differs"]])
     more = f" and {len(names) - NAMED_COLUMNS:,} more" if len(names) > NAMED_COLUMNS else ""
-    sentence = f"The two samplers differ (*) in {', '.join(names[:NAMED_COLUMNS])}{more}."
+    which = ", ".join(names[:NAMED_COLUMNS]) + more
+    if _only_nuts_in_doubt(comparison):
+        return (
+            f"This run of NUTS is no reference, so its differences (?) in {which} do not count "
+            "against otstan's draws, which passed their checks. To test those, give NUTS a program "
+            "that it can sample as twin=, or other settings with nuts= and inits=."
+        )
+    sentence = f"The two samplers differ (*) in {which}."
+    if comparison.fit.diagnose().verdict == "unreliable":
+        whose = "Both runs are" if comparison.nuts.problems else "otstan's draws are"
+        sentence += f" {whose} unreliable."
     metric = getattr(posterior_of(comparison.fit).sampler, "metric", None)
     if (modes := len(getattr(metric, "parts", ()))) > 1:
         sentence += (
