@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,11 +17,14 @@ from otstan.stan.arrays import describe, to_array
 from otstan.stan.batch import Array, Batch
 from otstan.stan.columns import original
 from otstan.stan.engines import Instance
+from otstan.stan.rounding import EQUALITIES, nearby
 from otstan.targets.layout import Layout
 
 # Stan draws starts uniformly within this radius, and tries this many.
 INIT_RADIUS = 2.0
 INIT_TRIES = 100
+# Coordinates of this size are well inside any support. Zeros would not make a unit vector.
+CENTRAL = 0.01
 
 
 def unconstrained_slices(instance: Instance) -> dict[str, slice]:
@@ -46,26 +52,61 @@ def unconstrain(instance: Instance, values: Mapping[str, Any]) -> Array:
 
 
 def initial_point(instance: Instance, values: Mapping[str, Any], seed: int) -> Array:
+    """A start from values of some parameters. Those that rounding has spoilt are mended."""
     layout = instance.layout
     if isinstance(values, Mapping):
         # Stan ignores other variables in inits, and a whole draw is a common thing to pass.
         others = set(layout.variables) - set(layout.parameters)
-        values = {name: value for name, value in values.items() if name not in others}
+        values = {
+            name: _boxed(layout, name, value)
+            for name, value in values.items()
+            if name not in others and not str(name).endswith("__")
+        }
     blocks = _blocks(layout, values)
     for name, block in blocks.items():
         if len(block) != 1:
             raise ArgumentError(f"A start needs one value of '{name}', but {len(block)} came.")
     if len(blocks) == len(layout.parameters):
-        return unconstrain(instance, values)[0]
+        with suppress(ArgumentError):
+            return unconstrain(instance, values)[0]
     rng = np.random.default_rng(seed % 2**64)
-    for _ in range(INIT_TRIES):
+    # A value is changed only if no choice of the other parameters makes it valid as it is.
+    for mend in [False] * INIT_TRIES + [True] * INIT_TRIES:
         point = rng.uniform(-INIT_RADIUS, INIT_RADIUS, instance.batch.dim)
         try:
-            return _place(instance, blocks, point)
+            return _place(instance, _mended(instance, blocks, point) if mend else blocks, point)
         except ArgumentError as error:
             # A bound may depend on a parameter that was drawn.
             failure = error
     raise failure
+
+
+def _boxed(layout: Layout, name: str, value: Any) -> Any:
+    """R writes a vector of one element as a number."""
+    if name in layout.parameters and isinstance(value, Real):
+        shape = tuple(layout.variables[name].dimensions)
+        return np.full(shape, value) if set(shape) == {1} else value
+    return value
+
+
+def _mended(instance: Instance, blocks: Mapping[str, Array], point: Array) -> dict[str, Array]:
+    """Each value, or the nearest that is valid given those before it."""
+    layout, slices, result = instance.layout, unconstrained_slices(instance), dict(blocks)
+    declared = instance.recipe.program.declarations("parameters") if instance.recipe else ()
+    bases, point = {d.name: d.base for d in declared}, point.copy()
+    for name in (name for name in layout.parameters if name in blocks):
+        batch = instance.parameters_only(_declarations_through(instance, name))
+        point[slices.get(name, slice(0))] = CENTRAL
+        row = batch.constrain(point[None, : batch.dim], transformed=False)[0]
+        columns, base = _columns(layout, name), bases.get(name, "")
+        shape = layout.variables[name].dimensions if base in EQUALITIES else -1
+        value, inner = (x.reshape(shape, order="F") for x in (blocks[name], row[:, columns].copy()))
+        for candidate in chain([value], nearby(value, inner, base)):
+            row[0, columns] = candidate.ravel(order="F")
+            if np.isfinite(placed := batch.unconstrain(row)[0]).all():
+                result[name], point[: batch.dim] = row[:, columns], placed
+                break
+    return result
 
 
 def _place(instance: Instance, blocks: Mapping[str, Array], point: Array) -> Array:
