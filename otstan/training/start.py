@@ -21,6 +21,7 @@ from otstan.targets.ascent import ascend
 from otstan.training.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
 from otstan.training.peaks import CHORD
 from otstan.training.search import BOX_RADII, MOST_MODES, SCOUTS, box_starts, search_modes
+from otstan.training.slopes import about_gradient
 from otstan.training.survey import Extent, scan_point, strays
 
 FIRST_STARTS = 4
@@ -131,6 +132,8 @@ def _finite_starts(job: Job, starts: Tensor) -> Tensor:
         hopeful = job.density.with_gradient(near)[0] > HOPELESS_VALUE
         starts, finite = torch.cat([near, starts]), torch.cat([hopeful, finite])
     if not finite.any():
+        if message := about_gradient(job.density, starts):
+            raise ProgramError(message)
         cause = job.density.last_failure(first)
         raise ProgramError(
             f"The log density or its gradient is not finite at any of {RETRIES} starting points. "
