@@ -157,14 +157,17 @@ class Fit(Draws):
         vars: queries.Names = None,
         levels: float | Sequence[float] | None = None,
         ax: Any = None,
+        observed: Any = None,
     ) -> Any:
-        """Draw "overview", "contours", "pairs", "intervals", "training" or "weights".
+        """Draw "overview", "contours", "pairs", "intervals", "groups", "predictive", "training" or
+        "weights".
 
+        `observed` is what a predictive check's `vars` replicates: a name in the data, or an array.
         Returns the matplotlib axes: one, or an array for "overview" and "pairs".
         """
         from otstan.plots import plot
 
-        return plot(self._record, kind, vars, levels, ax)
+        return plot(self._record, kind, vars, levels, ax, observed)
 
     def save(self, path: PathLike) -> None:
         """Write one file with the map, draws, verdict, program and data, for `otstan.load`."""

@@ -68,7 +68,8 @@ def _preamble(model: str, chain: int, draws: int, diagnosis: Diagnosis) -> str:
             f"    num_samples = {draws}",
             # cmdstanpy 1 refuses a run with no warm-up.
             "    num_warmup = 1",
-            "    save_warmup = false",
+            # rstan cannot read `false`.
+            "    save_warmup = 0",
             "    thin = 1",
             f"    algorithm = {ALGORITHM}",
             f"id = {chain}",

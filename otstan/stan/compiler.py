@@ -36,6 +36,11 @@ def check_syntax(program: Program) -> None:
         # Stan quotes a bad character by its first byte alone, which stanli fails to decode.
         raw = error.object if isinstance(error, UnicodeDecodeError) else None
         message = program.locate(raw.decode(errors="replace") if raw else str(error))
+        if "Parameters cannot be integers" in message:
+            message += (
+                " To infer one, move its declaration to the data block and give its levels with "
+                'discrete={"name": [0, 1]} (--discrete name=0,1 on the command line).'
+            )
         named = "in '" in message
         raise ProgramError(message if named else f"In '{program.label}': {message}") from None
 

@@ -24,3 +24,9 @@ def test_a_targets_coordinate_is_named():
     target = otstan.Target(lambda x: (0 * x[:, 1]).sqrt() - x.square().sum(1), 3)
     with pytest.raises(ProgramError, match=r"with respect to x\[2\] is NaN"):
         otstan.fit(target, seed=1, progress=False)
+
+
+def test_an_integer_parameter_is_pointed_to_discrete(tmp_path):
+    (tmp_path / "model.stan").write_text("parameters { real x; int<lower=0, upper=1> k; }")
+    with pytest.raises(ProgramError, match="cannot be integers.*discrete="):
+        otstan.fit(tmp_path / "model.stan")
