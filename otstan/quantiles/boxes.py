@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otstan.maps.continuous import TransportMap
+from otstan.maps.continuous import Map
 from otstan.quantiles.levels import Array
 from otstan.targets.density import Density
 
@@ -64,7 +64,7 @@ def _widened(values: Array, median: Array, extremes: Array, seconds: Array, leve
 
 
 def region_box(
-    density: Density, transport: TransportMap, radius: float, columns: list[int], seed: int
+    density: Density, transport: Map, radius: float, columns: list[int], seed: int
 ) -> Array:
     """(2, columns): each output's extremes over the image of a ball, by projected ascent."""
     generator = torch.Generator().manual_seed(seed)

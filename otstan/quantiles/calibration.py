@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from otstan.errors import ArgumentError, OtstanError, warn
-from otstan.maps.continuous import TransportMap
+from otstan.maps.continuous import Map
 from otstan.posterior import Posterior, draw_more, stream
 from otstan.trust.sample import Sample
 
@@ -44,8 +44,8 @@ def derived_seed(posterior: Posterior, index: int) -> int:
     return stream(posterior.provenance.seed, STREAM, index)
 
 
-def continuous_map(posterior: Posterior) -> TransportMap:
-    if not isinstance(posterior.map, TransportMap):
+def continuous_map(posterior: Posterior) -> Map:
+    if not isinstance(posterior.map, Map):
         raise ArgumentError(
             "This needs a map of continuous parameters alone, and the fit has discrete ones. "
             "simultaneous_intervals() and plot() work from its draws."
@@ -57,7 +57,7 @@ def continuous_map(posterior: Posterior) -> TransportMap:
 
 def is_exact(posterior: Posterior) -> bool:
     """Whether the check showed that the map's own levels are right."""
-    if not isinstance(posterior.map, TransportMap) or posterior.diagnosis.verdict != "good":
+    if not isinstance(posterior.map, Map) or posterior.diagnosis.verdict != "good":
         return False
     return (
         not posterior.sampler.refutations and posterior.sampler.audit.divergence <= EXACT_DIVERGENCE

@@ -138,7 +138,9 @@ def _on_scale_of(posterior: Density, prior: Density, values: Any) -> Tensor:
 
 
 def _is_gaussian(posterior: Posterior) -> bool:
-    return calibration.is_exact(posterior) and isinstance(posterior.map.potential, QuadraticForm)
+    return calibration.is_exact(posterior) and isinstance(
+        getattr(posterior.map, "potential", None), QuadraticForm
+    )
 
 
 def _between_gaussians(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from otstan.errors import ArgumentError, OtstanError, warn
-from otstan.maps.continuous import TransportMap
+from otstan.maps.continuous import Map, TransportMap
 from otstan.quantiles.levels import Array, Levels
 from otstan.quantiles.names import unconstrained
 from otstan.targets.density import Density
@@ -35,7 +35,7 @@ class Ordering(ABC):
 
     density: Density
     columns: list[int]
-    map: TransportMap
+    map: Map
     levels: Levels
     void: float
     """The log density below which there is almost none."""
@@ -95,7 +95,8 @@ class Ordering(ABC):
         """Evenly spaced points, even where a short arc is stretched across a gap between modes."""
         t = np.linspace(0, 1, TRACED_POINTS)
         for size in [TRACED_POINTS] * RESPACINGS + [count]:
-            z = self.map.whiten(self.map.forward(torch.from_numpy(curve(t))))
+            z = self.map.forward(torch.from_numpy(curve(t)))
+            z = self.map.whiten(z) if isinstance(self.map, TransportMap) else z / z.std(0)
             length = np.append(0, z.diff(dim=0).norm(dim=1).cumsum(0).numpy(force=True))
             t = np.interp(np.linspace(0, length[-1], size), length, t)
         return self.map.forward(torch.from_numpy(curve(t)))

@@ -74,7 +74,7 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
         else:
             marginal.floor = float(design.parts[0].values.max()) - DEEPEST_NATS
             proposal = _one(job, inner, design, gaussian)
-            shared = proposal and (proposal.main.map, proposal, Mixture.of(gaussian))
+            shared = (proposal.main.map, proposal, Mixture.of(gaussian)) if proposal else None
         if shared is None:
             return None
         sampler = _sampler(job, design, *shared)

@@ -6,10 +6,13 @@ import math
 
 from otstan.errors import ArgumentError
 from otstan.job import Job
+from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT
+from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive
 from otstan.potentials.ridge import Ridge
 from otstan.training.cover import cover
+from otstan.training.gaussian import factor_of
 from otstan.trust.sampler import Sampler
 from otstan.trust.weights import weigh
 
@@ -18,15 +21,19 @@ POINTS = 8192
 
 def elbow_curve(job: Job, sampler: Sampler, most: int) -> list[float]:
     """E_q[log p - log q] on fresh points, for maps of 1 to `most` components."""
-    if not job.density.dim or sampler.metric.parts[0].scale.ndim == 1:
+    if not 0 < job.density.dim <= DENSE_LIMIT:
         raise ArgumentError(f"The elbow curve is for models of 1 to {DENSE_LIMIT} parameters.")
-    proposal = sampler.proposal
+    proposal, metric, fitted = sampler.proposal, sampler.metric, None
     own = [chart.map for chart in proposal.charts] if isinstance(proposal, Atlas) else []
-    # The fit's map is the first row only if it is like the others: not affine, and not a maximum.
-    single = not own and isinstance(sampler.map.potential, Ridge)
+    if not isinstance(sampler.map, TransportMap):
+        # The curve is of the convex family, whose maps start from the conditional map's moments.
+        draws = sampler.map.forward(sampler.map.reference(POINTS, job.generator))
+        metric = Mixture.of(TransportMap.gaussian(draws.mean(0), factor_of(draws.mT.cov())))
+    elif not own and isinstance(sampler.map.potential, Ridge):
+        # The fit's map is the first row only if it is like the others: not affine, nor a maximum.
+        fitted = sampler.map
     curve = []
     for count in range(1, most + 1):
-        fitted = single and count == 1
-        transport = sampler.map if fitted else cover(job, sampler.metric, own, count, math.inf)
+        transport = fitted if fitted and count == 1 else cover(job, metric, own, count, math.inf)
         curve.append(weigh(job.density, Defensive(transport), POINTS, job.generator).elbo)
     return curve

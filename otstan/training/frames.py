@@ -74,7 +74,7 @@ def coupled(job: Job, scales: Tensor, hubs: Tensor, starts: Tensor) -> tuple[Des
         grouping = Grouping(shared, local[None]) if len(local) <= LARGEST_GROUP else grouping
         design = Design(job, grouping, point)
         found = summit(design.marginal, starts[:2, shared])
-        result = found and (design, found)
+        result = (design, found) if found else None
     if result and job.options.search != 0:
         point = result[0].point(result[1].gaussian.center)
         if large_start(given(point)[0], point[None, local], None).scattered is not None:

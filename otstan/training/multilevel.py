@@ -80,7 +80,7 @@ class Multilevel:
             return None
         design = Design(self.job, grouping, starts[0])
         found = summit(design.marginal, starts[:, grouping.shared])
-        return found and (design, found)
+        return (design, found) if found else None
 
     def _together(
         self, structure: Structure, grouping: Grouping | None, eager: bool

@@ -143,7 +143,9 @@ def _step(
     outer = [index for index in range(len(rule.nodes)) if index != middle]
     nodes, masses = rule.nodes.view(-1, 1, 1, 1), rule.masses[outer]
     curve, slope, second = (
-        (nodes, 0 * nodes + 1, 0 * nodes) if rule.table is None else _mix(rule.table, now.weights)
+        (nodes, 0 * nodes + 1, 0 * nodes)
+        if rule.table is None or now.weights is None
+        else _mix(rule.table, now.weights)
     )
     spread = _inverse(now.factor) * signs[..., None, :]
     # Each axis of each group is visited at the outer nodes: (nodes, axes, n, groups, size).

@@ -15,7 +15,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.stan import Program, engines, open_model
 from otstan.training.modes import Share
-from otstan.trust.kernel import Noncentred
+from otstan.trust.kernel import Changed
 
 DECAY = "functions { vector decay(real t, vector y, real k) { return -k * y; } }"
 SOLVED = "target += ode_rk45(decay, [1.0]', 0, {1.0}, k)[1, 1];"
@@ -45,7 +45,7 @@ def labels():
 
 DERIVED = {
     "share": lambda: share(opened()),
-    "noncentred": lambda: Noncentred(opened(), ()),
+    "noncentred": lambda: Changed(opened(), ()),
     "levels": levels,
     "one level": lambda: Conditional(levels(), 1),
     "share of one level": lambda: share(Conditional(levels(), 1)),

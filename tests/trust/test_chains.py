@@ -16,9 +16,8 @@ from otstan.potentials.quadratic import LowRank
 from otstan.result import posterior_of
 from otstan.stan import Program
 from otstan.targets.torch_target import TorchDensity
-from otstan.trust.hierarchy import fit_noncentring
 from otstan.trust.hmc import State, transition
-from otstan.trust.kernel import Noncentred
+from otstan.trust.kernel import Changed
 from otstan.trust.sample import thinned
 
 pytestmark = pytest.mark.slow
@@ -103,32 +102,15 @@ def test_changes_of_variables_match_autograd():
     def log_density(point):
         return hierarchy(place(point)[None])[0] + torch.func.jacrev(place)(point).slogdet()[1]
 
-    view = Noncentred(density_of(hierarchy, 5), (outer, inner))
+    view = Changed(density_of(hierarchy, 5), (outer, inner))
     values, gradients = view.with_gradient(u)
     outputs = torch.from_numpy(view.outputs(u, 0))
     torch.testing.assert_close(outputs, torch.stack([place(point) for point in u]))
     torch.testing.assert_close(view.unconstrain({"x": outputs}), u)
     torch.testing.assert_close(values, torch.stack([log_density(point) for point in u]))
     torch.testing.assert_close(gradients, torch.stack([torch.func.grad(log_density)(p) for p in u]))
-    placed, pullback = outer.forward(u)
+    placed, _ = outer.forward(u)
     torch.testing.assert_close(outer.inverse(placed), u)
-    torch.testing.assert_close(pullback.restore(pullback.gradient(gradients)), gradients)
-
-
-def test_a_hierarchy_is_found_in_its_draws():
-    points = hierarchy_draws(1000, 30, seed=1)
-    found = fit_noncentring(points, density_of(hierarchy, 30).with_gradient(points)[1])
-    assert sorted(found.parents.tolist()) == [0, 1]
-    # Members become independent of their parents, also at points further out than any it saw.
-    z = 1.5 * normal(1000, 30, seed=2)
-    far = torch.cat([z[:, :2], z[:, 1:2] + z[:, :1].exp() * z[:, 2:]], dim=1)
-    assert np.corrcoef(found.inverse(far)[:, 5], z[:, 5])[0, 1] > 0.95
-
-
-def test_a_gaussian_has_no_hierarchy():
-    factor = torch.eye(10).double() + 0.3 * normal(10, 10, seed=1).tril(-1)
-    z = normal(1000, 10, seed=2)
-    assert fit_noncentring(z @ factor.mT, -z @ factor.inverse()) is None
 
 
 def test_the_low_rank_metric_finds_a_direction_with_fewer_points_than_dimensions():

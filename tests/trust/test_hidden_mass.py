@@ -6,10 +6,8 @@ import pytest
 import torch
 
 import otstan
-from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
-from otstan.options import Options
 from otstan.targets.torch_target import TorchDensity
 from otstan.trust.improper import flat_directions
 from otstan.trust.probe import LARGEST_MISSED_SHARE, ridge_share
@@ -76,7 +74,7 @@ def test_a_long_ridge_with_an_end_is_not_called_improper():
 def test_a_fall_that_rounding_hides_is_no_plateau():
     density = TorchDensity(otstan.Target(lambda x: -1e40 * x[:, 0] ** 2 - x[:, 1] ** 2, dim=2))
     astray = TransportMap.gaussian(torch.ones(2).double(), torch.eye(2).double())
-    assert flat_directions(Job(density, Options(), torch.Generator()), astray, None) == []
+    assert flat_directions(density, astray, None) == []
 
 
 def test_a_cauchy_is_not_called_improper():

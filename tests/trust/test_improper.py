@@ -2,9 +2,7 @@ import pytest
 import torch
 
 import otstan
-from otstan.job import Job
 from otstan.maps.continuous import TransportMap
-from otstan.options import Options
 from otstan.targets.torch_target import TorchDensity
 from otstan.trust.improper import flat_directions
 
@@ -20,5 +18,4 @@ from otstan.trust.improper import flat_directions
 def test_flat_directions_among_many_parameters(dim, term, names):
     density = TorchDensity(otstan.Target(lambda x: term(x) - x[:, :-2].square().sum(1), dim=dim))
     ones = torch.ones(dim, dtype=torch.float64)
-    job = Job(density, Options(), torch.Generator())
-    assert flat_directions(job, TransportMap.gaussian(0 * ones, ones), None) == names
+    assert flat_directions(density, TransportMap.gaussian(0 * ones, ones), None) == names
