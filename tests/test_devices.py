@@ -127,6 +127,17 @@ def test_a_large_torch_target_is_fitted_on_the_device(cuda):
     assert_mean(fit, "x[300]", 2)
 
 
+def test_a_conditional_map_is_fitted_on_the_device(cuda, tmp_path):
+    program = tmp_path / "groups.stan"
+    program.write_text(
+        """parameters { real b; array[8] real<lower=0> rate; }
+        model { b ~ normal(1, 0.5); rate ~ gamma(2, exp(b)); }"""
+    )
+    fit = fit_on(cuda, program)
+    assert fit.map.local.curved and fit.map.inverse(fit.map.local.anchors[:, [0] * 9]).is_cuda
+    assert_mean(fit, "b", 1)
+
+
 def test_a_stan_program_with_two_modes_is_fitted_on_the_device(cuda, stan_models):
     data = {"D": 1, "K": 2, "weights": [0.7, 0.3], "means": [[-4], [4]], "covariances": [[[1]]] * 2}
     fit = fit_on(cuda, stan_models / "gaussian_mixture_density.stan", data)

@@ -126,8 +126,9 @@ def _summed_map(
     family, modes = job.options.family, inner.metric
     if chart.dim and density.spec.form == "full" and family != "affine":
         target: Density = view if len(modes.parts) == 1 else Share(view, modes, 0)
-        if isinstance(inner.map.potential, Ridge) and len(modes.parts) == 1:
-            chart = inner.map
+        own = inner.map if isinstance(inner.map, TransportMap) and len(modes.parts) == 1 else None
+        if own and isinstance(own.potential, Ridge):
+            chart = own
         elif isinstance(family, Convex) or (
             can_regress(job, chart.dim)
             and weigh(target, Defensive(chart), MISFIT_POINTS, job.generator).divergence > GOAL

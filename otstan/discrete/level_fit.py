@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -142,7 +143,7 @@ def _fit(job: Job, density: LevelDensity) -> DiscreteSampler:
             pairs = zip(surveys, weights.tolist(), strict=True)
             strata = tuple(_train(job, density, survey, frame, weight) for survey, weight in pairs)
         strata = certified(job, strata, mcmc=job.options.correct)
-        charts = [stratum.sampler.map for stratum in strata]
+        charts = [cast(TransportMap, stratum.sampler.map) for stratum in strata]
         weights = masses_of(strata)[0].softmax(0).to(like)
         mixed = joined(job, frame, levels, charts, weights, density.embedding)
         sampler = LevelSampler(map=mixed, strata=strata, log_mass=total_mass(strata))

@@ -36,6 +36,8 @@ def carried(gaussian: TransportMap, old: TransportMap, new: TransportMap) -> Tra
 
 
 def can_inherit(earlier: Earlier, options: Options) -> bool:
+    if not isinstance(earlier.map, TransportMap):
+        return False
     wanted = ("auto", Convex() if isinstance(earlier.map.potential, Ridge) else "affine")
     whitened = options.geometry == "whitened" and earlier.map.scale.ndim == 2
     return whitened and options.family in wanted
@@ -46,6 +48,7 @@ def inherited(job: Job, earlier: Earlier, gaussian: TransportMap) -> Generator[T
 
     Returns whether that is the end of training.
     """
+    assert isinstance(earlier.map, TransportMap)
     transport = gaussian.replace(potential=earlier.map.potential)
     pool = checked(job, Defensive(transport), "inherited")
     bias = audit(job.density, pool, job.seed())

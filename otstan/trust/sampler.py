@@ -251,6 +251,7 @@ class Attempt:
             total += len(pool)
             self._learn(log_mass=(pool.log_mass, pool.log_mass_error))
             self.pool = None
+            del pool
         points, log_density, chosen = (torch.cat(column) for column in zip(*parts, strict=True))
         return from_pool(job, points, log_density, chosen, total, sampler.audit)
 

@@ -32,6 +32,12 @@ WRITTEN = {
         "TransportMap": "center scale potential",
         "Mixture": "parts log_weights",
         "Noncentring": "parents center width offset coefficients",
+        "Grouping": "shared members frame loose stretch",
+        "Features": "axes knots slopes kinds terms",
+        "LocalMap": "grouping features anchors coefficients typical curved",
+        "ConditionalMap": "shared local",
+        "Nested": "shared metric local",
+        "Blend": "main centers factors shares",
         "Defensive": "map shares foci",
         "Atlas": "gates charts",
         "Audit": "mean_bias mean_noise sd_bias sd_noise divergence ess_share pareto_k "

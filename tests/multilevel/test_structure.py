@@ -1,0 +1,88 @@
+import pytest
+import torch
+
+import otstan
+from otstan.job import running
+from otstan.options import Options
+from otstan.targets.torch_target import TorchDensity
+from otstan.training.structure import Structure
+
+
+def read(log_density, dim, seed=1):
+    density = TorchDensity(otstan.Target(log_density, dim))
+    with running(density, Options(seed=seed), progress=False) as job:
+        return Structure.of(job), density
+
+
+def members(x, mean, log_scale):
+    return (-((x - mean) / log_scale.exp()).square() / 2 - log_scale).sum(1)
+
+
+def groups_of(grouping):
+    return {frozenset(row[row >= 0].tolist()) for row in grouping.members}
+
+
+@pytest.mark.parametrize("schools", [8, 200])
+def test_nested_groups_of_unequal_size_are_found_in_any_order(schools):
+    sizes = torch.arange(schools) % 4 + 1
+    school = torch.arange(schools).repeat_interleave(sizes)
+    dim = 3 + schools + len(school)
+    order = torch.randperm(dim, generator=torch.Generator().manual_seed(0))
+
+    def log_density(x):
+        x = x[:, order]
+        top, classes = x[:, 3 : 3 + schools], x[:, 3 + schools :]
+        prior = members(top, x[:, :1], x[:, 1:2]) + members(classes, top[:, school], x[:, 2:3])
+        return prior - (classes - 1).cosh().log().sum(1) - x[:, :3].square().sum(1)
+
+    grouping = read(log_density, dim)[0].independent(False)
+    assert set(grouping.shared.tolist()) == set(order[:3].tolist())
+    first = 3 + schools + sizes.cumsum(0) - sizes
+    expected = [[3 + j, *range(first[j], first[j] + sizes[j])] for j in range(schools)]
+    assert groups_of(grouping) == {frozenset(order[group].tolist()) for group in expected}
+
+
+@pytest.mark.slow
+def test_fifty_thousand_parameters_take_a_few_hundred_gradients():
+    def log_density(x):
+        shared, left, right = x[:, 24_999:25_001], x[:, :24_999], x[:, 25_001:]
+        pairs = (left + right - 1).square().sum(1)
+        return members(left, 0, shared[:, :1]) + members(right, 0, shared[:, 1:]) - pairs
+
+    structure, density = read(log_density, 50_000)
+    grouping = structure.independent(False)
+    assert grouping.shared.tolist() == [24_999, 25_000]
+    assert grouping.members.shape == (24_999, 2) and (grouping.members.diff() == 25_001).all()
+    assert density.evaluations < 500
+
+
+def test_a_chain_is_coupled_and_its_scale_is_found():
+    def log_density(x):
+        return members(x[:, 2:], x[:, 1:-1], x[:, :1]) - (x[:, 1:] - 1).square().sum(1)
+
+    structure, _ = read(log_density, 150)
+    assert structure.independent(False) is None
+    assert structure.scales(False).tolist() == [0]
+
+
+def test_a_crossed_effect_is_not_taken_for_fixed_ones():
+    y = torch.randn(30, 5, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+
+    def log_density(x):
+        rows, columns = x[:, :1].exp() * x[:, 3:33], x[:, 1:2].exp() * x[:, 33:]
+        fit = x[:, 2, None, None] + rows[:, :, None] + columns[:, None] - y
+        return -(fit.square().sum((1, 2)) + x.square().sum(1)) / 2
+
+    structure, _ = read(log_density, 38)
+    assert structure.crossed(structure.independent(False))
+    assert structure.scales(False).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("dim", [30, 1000])
+def test_a_regression_has_no_structure_and_pays_little_to_learn_it(dim):
+    generator = torch.Generator().manual_seed(1)
+    design = torch.randn(50, dim - 1, generator=generator, dtype=torch.float64)
+    y = torch.randn(50, generator=generator, dtype=torch.float64)
+    structure, density = read(lambda x: members(x[:, 1:] @ design.T, y, x[:, :1]), dim)
+    assert structure.independent(False) is None and structure.scales(False) is None
+    assert density.evaluations < min(3 * dim, 300)
