@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from otstan.discrete import Labels, Nominal, Ordinal
     from otstan.draws import Draws
     from otstan.loading import load
+    from otstan.model import Model
     from otstan.options import Convex
     from otstan.result import Fit
     from otstan.targets.torch_target import Target
@@ -21,6 +22,7 @@ __all__ = [
     "Draws",
     "Fit",
     "Labels",
+    "Model",
     "Nominal",
     "Ordinal",
     "OtstanError",
@@ -36,6 +38,7 @@ _HOMES = {
     "Convex": "options",
     "Draws": "draws",
     "Fit": "result",
+    "Model": "model",
     "Target": "targets.torch_target",
     "Labels": "discrete",
     "Nominal": "discrete",

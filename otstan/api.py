@@ -12,6 +12,7 @@ import torch
 
 from otstan.errors import ArgumentError
 from otstan.job import Job
+from otstan.keywords import explaining_keywords
 from otstan.ladder import Solution, solve
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex, Options, check_size, checked_options, whole_number
@@ -28,6 +29,7 @@ WARM_STARTS = ("auto", "optimize", "nuts", "pathfinder")
 EUCLIDEAN_LIMIT = 8 * DENSE_LIMIT
 
 
+@explaining_keywords
 def fit(
     model: Any,
     data: Any = None,
@@ -52,9 +54,9 @@ def fit(
 ) -> Fit:
     """Fit a convex transport map to a posterior, and draw from it.
 
-    `model` is the path of a Stan program, a `bridgestan.StanModel`, a `cmdstanpy.CmdStanModel`
-    or an `otstan.Target`. `data` is a JSON path or a mapping. No other argument is needed; all
-    are described in docs/api.md. Read `fit.diagnose()` before using the draws.
+    `model` is the path of a Stan program, a `bridgestan.StanModel`, a `cmdstanpy.CmdStanModel`,
+    an `otstan.Model` or an `otstan.Target`. `data` is a JSON path or a mapping. No other argument
+    is needed; all are described in docs/api.md. Read `fit.diagnose()` before using the draws.
     """
     options = checked_options(
         draws=draws,

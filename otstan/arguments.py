@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from contextlib import suppress
 from typing import Any
 
 from otstan import __version__
@@ -38,6 +39,13 @@ def parser() -> argparse.ArgumentParser:
     sample = command("sample", "draw more from a saved fit, with no training")
     sample.add_argument("fit", metavar="RUN.otstan", help="a file written by `otstan fit --save`")
     _draws(sample)
+    generate = command("generate-quantities", "run generated quantities at a saved fit's draws")
+    add = generate.add_argument
+    add("fit", metavar="RUN.otstan", help="a file written by `otstan fit --save`")
+    add("model", nargs="?", metavar="MODEL.stan", help="another program (default: the fit's own)")
+    add("--data", metavar="FILE", help="new data, as JSON; what they leave out is the fit's")
+    _includes(generate)
+    _results(generate)
     compare = command("compare", "run otstan and NUTS on a program, and compare them")
     _model(compare)
     _draws(compare)
@@ -64,24 +72,35 @@ def _model(command: argparse.ArgumentParser) -> None:
 def _draws(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--draws", type=_count, metavar="N", help="how many draws (default: 4000)")
+    add("--no-correct", dest="correct", action="store_false", help="the map's own draws")
+    add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
+    _results(command)
+
+
+def _results(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--seed", type=_count, metavar="S", help="repeats a run exactly")
     add("--output", metavar="DRAWS.csv", help="write the draws as Stan CSV")
     add("--vars", action="append", metavar="NAME", help="report only this variable; repeatable")
+    add("--percentiles", type=_percentiles, metavar="P,Q", help="those to show (default: 5,50,95)")
     add("--json", action="store_true", help="print one JSON object, and nothing else")
-    add("--no-correct", dest="correct", action="store_false", help="the map's own draws")
-    add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
     add("--threads", type=_count, metavar="N", help="threads for the density (default: all cores)")
 
 
-def _fitting(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("fitting options, none of them needed").add_argument
-    add(
+def _includes(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
         "--include-path",
         dest="include_paths",
         action="append",
         metavar="FOLDER",
         help="a folder for #include; repeatable",
     )
+
+
+def _fitting(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("fitting options, none of them needed")
+    add = group.add_argument
+    _includes(group)
     add("--inits", action="append", metavar="FILE", help="starting values, as JSON; repeatable")
     add(
         "--warm-start",
@@ -89,7 +108,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         metavar="START",
         help="auto, optimize, nuts, pathfinder, a saved fit, or a Stan CSV file (repeatable)",
     )
-    add("--family", choices=("auto", "affine", "convex"), help="the family of maps")
+    add("--family", choices=("auto", "affine", "convex", "conditional"), help="the family of maps")
     add("--geometry", choices=("whitened", "euclidean"), help="the cost that the map minimises")
     add("--search", type=_count, metavar="N", help="how many starts search for modes")
     add("--max-evaluations", type=_count, metavar="N", help="a budget of density evaluations")
@@ -129,6 +148,14 @@ def _count(text: str) -> int:
         except (ValueError, OverflowError):
             continue
     raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
+
+
+def _percentiles(text: str) -> list[float]:
+    with suppress(ValueError):
+        levels = [float(level) for level in text.split(",")]
+        if all(0 <= level <= 100 for level in levels):
+            return levels
+    raise argparse.ArgumentTypeError(f"expected numbers from 0 to 100, with commas, not {text!r}")
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -20,6 +20,8 @@ from otstan.errors import ArgumentError, OtstanError, OtstanWarning
 from otstan.io.files import as_path, check_writable, config_of
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from otstan.draws import Draws
 
 # 130 and 141 are what a shell reports for SIGINT and SIGPIPE.
@@ -28,15 +30,19 @@ SUCCESS, BROKEN, BAD_INPUT, UNRELIABLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 1
 SHOWN_ROWS, MORE_ROWS = 60, "--vars or --json"
 # Warnings that the printed report repeats.
 IN_REPORT = "The draws are unreliable|.* is itself in doubt"
-# A file with one of these endings is some program's input, even if not this one's.
-SOURCE_SUFFIXES = (".stan", ".stanfunctions")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     # In a log, a progress bar leaves a line for each of its updates.
     arguments.progress = getattr(arguments, "progress", False) and sys.stderr.isatty()
-    run = {"fit": _fit, "sample": _sample, "compare": _compare, "doctor": _doctor}
+    run = {
+        "fit": _fit,
+        "sample": _sample,
+        "generate-quantities": _generate,
+        "compare": _compare,
+        "doctor": _doctor,
+    }
     try:
         # Whatever a library prints must not end up inside the JSON.
         with warnings.catch_warnings(), redirect_stdout(sys.stderr):
@@ -82,6 +88,18 @@ def _sample(arguments: Namespace) -> tuple[str, int]:
     keywords = _given(arguments, ["draws", "correct", "progress"])
     seed = checked_seed(arguments.seed)
     draws = fit.sample(seed=seed, **keywords)
+    _write(draws, arguments)
+    return _report(draws, seed, arguments)
+
+
+def _generate(arguments: Namespace) -> tuple[str, int]:
+    _check_outputs([arguments.fit, arguments.model, arguments.data], arguments)
+    from otstan.options import checked_seed
+    from otstan.stan import Program
+
+    program = arguments.model and Program.read(arguments.model, arguments.include_paths)
+    fit, seed = otstan.load(arguments.fit, threads=arguments.threads), checked_seed(arguments.seed)
+    draws = fit.generate_quantities(program, data=arguments.data, seed=seed)
     _write(draws, arguments)
     return _report(draws, seed, arguments)
 
@@ -188,8 +206,6 @@ def _check_outputs(inputs: list[str], arguments: Namespace) -> None:
         for other, role in taken:
             if _same_file(as_path(path), as_path(other)):
                 raise ArgumentError(f"--{flag} would overwrite '{other}', which is {role}.")
-        if path.endswith(SOURCE_SUFFIXES) and as_path(path).exists():
-            raise ArgumentError(f"--{flag} would overwrite '{path}', which is Stan code.")
         check_writable(path)
         taken.append((path, f"written by --{flag}"))
 
@@ -215,9 +231,13 @@ def _report(draws: Draws, seed: int, arguments: Namespace) -> tuple[str, int]:
     status = UNRELIABLE if diagnosis.verdict == "unreliable" else SUCCESS
     if arguments.json:
         return _json(_record(draws, seed, arguments)), status
-    table = text_table(draws.summary(arguments.vars), _rows(arguments), MORE_ROWS)
+    table = text_table(_summary(draws, arguments), _rows(arguments), MORE_ROWS)
     cost = f"{len(draws):,} draws took {draws.evaluations:,} evaluations, at seed {seed}."
     return f"{table}\n\n{diagnosis}\n{cost}", status
+
+
+def _summary(draws: Draws, arguments: Namespace) -> pd.DataFrame:
+    return draws.summary(arguments.vars, **_given(arguments, ["percentiles"]))
 
 
 def _rows(arguments: Namespace) -> int:
@@ -237,7 +257,7 @@ def _record(draws: Draws, seed: int, arguments: Namespace) -> dict[str, Any]:
         "reasons": diagnosis.reasons,
         "advice": diagnosis.advice,
         "notes": diagnosis.notes,
-        "summary": draws.summary(arguments.vars).to_dict("index"),
+        "summary": _summary(draws, arguments).to_dict("index"),
     }
 
 

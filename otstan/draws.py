@@ -7,11 +7,14 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from otstan.io import display, exports, tables
-from otstan.posterior import Drawn
+from otstan.posterior import Drawn, warn_about
 from otstan.trust.diagnosis import Diagnosis
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# What a script written for cmdstanpy may ask of a fit.
+NUTS_ATTRIBUTES = ("divergences", "max_treedepths", "step_size", "metric", "metric_type")
 
 
 def method(function: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
@@ -53,6 +56,22 @@ class Draws:
         """Whether to trust the draws, and why."""
         return self._record.diagnosis
 
+    def generate_quantities(
+        self, program: Any = None, *, data: Any = None, seed: int | None = None
+    ) -> Draws:
+        """Run a program's generated quantities at these draws, which keep their order and verdict.
+
+        `program` is the fit's own by default. Another must declare parameters that the draws have,
+        with the same shapes. Whatever `data` leaves out is taken from the fit's data.
+        """
+        from otstan.predictive.generate import generate
+
+        drawn = generate(self._record, program, data, seed)
+        warn_about(drawn)
+        return Draws(drawn)
+
+    metadata = property(method(exports.metadata))
+    method_variables = method(exports.method_variables)
     summary = method(tables.summary)
     stan_variable = method(tables.stan_variable)
     stan_variables = method(tables.stan_variables)
@@ -82,6 +101,11 @@ class Draws:
                 layout = self._record.layout
                 if name in layout.variables or name in dict(layout.empty):
                     return self.stan_variable(name)
+                if name in NUTS_ATTRIBUTES:
+                    raise AttributeError(
+                        f"'{name}' describes a run of NUTS, and these draws are not one. Read "
+                        "diagnose() to learn whether they can be trusted."
+                    )
             return object.__getattribute__(self, name)
 
 

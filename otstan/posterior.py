@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from otstan.capacity import room_for
 from otstan.errors import warn
 from otstan.job import Job, running
 from otstan.ladder import Solution
@@ -48,6 +50,8 @@ class Drawn:
     density: Density
     sample: Sample
     evaluations: int
+    chains: int | None = field(default=None, kw_only=True)
+    """How many chains the exports have, if the user said."""
 
     def __len__(self) -> int:
         return len(self.sample.values)
@@ -104,18 +108,26 @@ class Posterior(Drawn):
         return read_priors(model.program, model.data, model.seed, discrete)
 
 
+@contextmanager
+def _drawing(density: Density, options: Options, progress: bool) -> Iterator[Job]:
+    # Each draw is held twice: by name, and on the unconstrained scale.
+    with room_for(options.draws, len(density.layout.headers) + density.dim):
+        with running(density, options, progress=progress) as job:
+            yield job
+
+
 def solved(
     density: Density, options: Options, solver: Callable[[Job], Solution], *, progress: bool
 ) -> Posterior:
-    with running(density, options, progress=progress) as job, job.stage("check"):
+    with _drawing(density, options, progress) as job, job.stage("check"):
         solution = solver(job)
-        sample = _marked(solution.sample, density, _guessed_tails(solution, density))
+        sample = marked(solution.sample, density, _guessed_tails(solution, density))
     cost = {stage: count for stage, count in job.cost.items() if count}
     provenance = Provenance(options.seed, options.geometry, cost, job.history)
     return Posterior.of(density, solution.sampler, sample, provenance)
 
 
-def _marked(sample: Sample, density: Density, known: list[str]) -> Sample:
+def marked(sample: Sample, density: Density, known: list[str]) -> Sample:
     """Trusted draws of any kind of fit, with all their unstable columns."""
     if sample.diagnosis.verdict == "unreliable":
         return replace(sample, diagnosis=replace(sample.diagnosis, unstable=[]))
@@ -139,11 +151,11 @@ def draw_more(
     density, device = posterior.density, posterior.sample.points.device
     options = Options(draws=draws, total=total, seed=seed, correct=correct, device=device)
     before = density.evaluations
-    with running(density, options, progress=progress) as job:
+    with _drawing(density, options, progress) as job:
         learnt, sample = posterior.sampler.climb(job)
     if learnt.refutations > posterior.sampler.refutations:
         posterior.samplers.append(learnt)
-    sample = _marked(sample, density, posterior.diagnosis.unstable)
+    sample = marked(sample, density, posterior.diagnosis.unstable)
     return Drawn(density, sample, density.evaluations - before)
 
 
@@ -178,7 +190,8 @@ def warn_about(drawn: Drawn) -> None:
     if diagnosis.verdict == "unreliable":
         warn(" ".join(["The draws are unreliable.", *diagnosis.reasons, *diagnosis.advice]))
     generated = drawn.sample.values[:, layout.generated_start :]
-    failed = int(np.isnan(generated).all(1).sum()) if generated.size else 0
+    suspects = np.flatnonzero(np.isnan(generated[:, :1]).any(1))
+    failed = sum(bool(np.isnan(generated[row]).all()) for row in suspects)
     if failed:
         cause = getattr(drawn.density, "generated_failure", "")
         if not cause and diagnosis.verdict == "unreliable":

@@ -11,11 +11,12 @@ ORDER = [
     "__main__",
     "cli",
     "arguments",
-    "comparison",
+    "comparison model",
     "api loading",
     "result",
     "draws",
     "plots",
+    "predictive",
     "quantiles",
     "io",
     "posterior",
@@ -29,7 +30,7 @@ ORDER = [
     "targets",
     "options",
     "potentials",
-    "io.files records",
+    "io.files records keywords capacity",
     "errors",
 ]
 LINES = {f"otstan.{name}": line for line, names in enumerate(ORDER) for name in names.split()}

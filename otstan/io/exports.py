@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import stanio
 from numpy.typing import NDArray
 
 from otstan import __version__
 from otstan.errors import warn
 from otstan.io import labelled, stan_csv
-from otstan.io.files import FileError, PathLike, as_path
+from otstan.io.files import FileError, PathLike, as_path, writable_folder
 from otstan.options import checked_seed, whole_number
-from otstan.posterior import Drawn
+from otstan.posterior import Drawn, Posterior
 
 # Independent draws are dealt into Stan's usual number of chains, which other tools expect.
 USUAL_CHAINS = 4
 
 
 def chain_count(drawn: Drawn) -> int:
+    if drawn.chains is not None:
+        return drawn.chains
     sample = drawn.sample
     independent = sample.diagnosis.method != "mcmc"
     count = USUAL_CHAINS if independent else sample.chains
@@ -27,12 +33,41 @@ def chain_count(drawn: Drawn) -> int:
     return count if len(sample.values) % count == 0 and len(sample.values) >= count**2 else 1
 
 
-def draws(drawn: Drawn, *, concat_chains: bool = False) -> NDArray[np.float64]:
-    """The columns of `column_names`, as (draws, chains, columns) or (all draws, columns)."""
+def draws(
+    drawn: Drawn, *, inc_warmup: bool = False, concat_chains: bool = False
+) -> NDArray[np.float64]:
+    """The columns of `column_names`, as (draws, chains, columns) or (all draws, columns).
+
+    There is no warm-up, so cmdstanpy's `inc_warmup` adds nothing.
+    """
     table = np.column_stack([drawn.lp, drawn.sample.values])
     if concat_chains:
         return table
     return table.reshape(chain_count(drawn), -1, table.shape[1]).swapaxes(0, 1)
+
+
+def method_variables(drawn: Drawn) -> dict[str, NDArray[np.float64]]:
+    """`lp__` as (draws, chains). The other columns of this name in cmdstanpy belong to NUTS."""
+    return {"lp__": drawn.lp.reshape(chain_count(drawn), -1).T.copy()}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What the columns hold and how they were made, by cmdstanpy's names."""
+
+    stan_vars: dict[str, Any]
+    method_vars: dict[str, Any]
+    cmdstan_config: dict[str, Any]
+
+
+def metadata(drawn: Drawn) -> Metadata:
+    """Each variable's shape and its place in `column_names`, the program's name and the seed."""
+    variables = stanio.parse_header(",".join(["lp__", *drawn.layout.headers]))
+    config = {"model": f"{_model_name(drawn)}_model", "num_chains": chain_count(drawn)}
+    if isinstance(drawn, Posterior):
+        config["seed"] = drawn.provenance.seed
+    own = {"lp__": variables.pop("lp__")}
+    return Metadata(variables, own, config)
 
 
 def draws_xr(drawn: Drawn, vars: str | Iterable[str] | None = None) -> Any:
@@ -80,26 +115,39 @@ def to_arviz(
 
 def to_csv(drawn: Drawn, path: PathLike) -> None:
     """Write all draws as one Stan CSV file, and `NAME_config.json` beside `NAME.csv`."""
-    tables = [draws(drawn, concat_chains=True)]
-    layout, diagnosis = drawn.layout, drawn.diagnosis
-    stan_csv.write_chains([as_path(path)], tables, layout, _model_name(drawn), diagnosis)
+    _write_csv(drawn, [as_path(path)])
 
 
 def save_output_files(drawn: Drawn, dir: PathLike | None = None) -> list[str]:
     """Write one Stan CSV file for each chain, and return their paths. None is replaced."""
-    folder, model = as_path("." if dir is None else dir), _model_name(drawn)
-    paths = [folder / f"{model}_{chain + 1}.csv" for chain in range(chain_count(drawn))]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # Chains left by another run would be read as part of this one.
-        earlier = sorted(folder.glob(f"{model}_[0-9]*.csv"))
-    except OSError as error:
-        raise FileError(f"Cannot write in '{folder}': {error.strerror}.") from None
-    if earlier:
+    folder, model = writable_folder("." if dir is None else dir), _model_name(drawn)
+    # Chains left by another run would be read as part of this one.
+    if earlier := _chains_in(folder, model):
         raise FileError(f"'{earlier[0]}' exists already. Choose another folder.")
-    tables = list(draws(drawn).swapaxes(0, 1))
-    stan_csv.write_chains(paths, tables, drawn.layout, model, drawn.diagnosis)
+    return _save_chains(drawn, folder, model)
+
+
+def save_new_chains(drawn: Drawn, dir: PathLike, stamp: str) -> list[str]:
+    """As `save_output_files`, under stamped names that no other run in the folder has."""
+    folder, stem = writable_folder(dir), stan_csv.safe_name(f"{_model_name(drawn)}-{stamp}")
+    stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    return _save_chains(drawn, folder, next(s for s in stems if not _chains_in(folder, s)))
+
+
+def _chains_in(folder: Path, stem: str) -> list[Path]:
+    return sorted(folder.glob(f"{stem}_[0-9]*.csv"))
+
+
+def _save_chains(drawn: Drawn, folder: Path, stem: str) -> list[str]:
+    paths = [folder / f"{stem}_{number + 1}.csv" for number in range(chain_count(drawn))]
+    _write_csv(drawn, paths)
     return [str(path) for path in paths]
+
+
+def _write_csv(drawn: Drawn, paths: list[Path]) -> None:
+    lps, values = (np.split(array, len(paths)) for array in (drawn.lp, drawn.sample.values))
+    chains = list(zip(lps, values, strict=True))
+    stan_csv.write_chains(paths, chains, drawn.layout, _model_name(drawn), drawn.diagnosis)
 
 
 def create_inits(

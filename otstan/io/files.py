@@ -14,6 +14,9 @@ from otstan.errors import ArgumentError, OtstanError
 
 PathLike = str | os.PathLike[str]
 
+# A file with one of these endings is some program's input, even if not this one's.
+SOURCE_SUFFIXES = (".stan", ".stanfunctions")
+
 
 class FileError(OtstanError):
     """A file cannot be written, or is not a saved fit that this version can open."""
@@ -39,6 +42,18 @@ def check_writable(path: PathLike) -> None:
             partial = _beside(target)
             partial.touch(exist_ok=False)
             partial.unlink()
+
+
+def writable_folder(path: PathLike) -> Path:
+    """The folder, which is made if it does not exist."""
+    folder = as_path(path)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"Cannot write in '{folder}': {error.strerror}.") from None
+    if not os.access(folder, os.W_OK):
+        raise FileError(f"Cannot write in '{folder}': it is read-only.")
+    return folder
 
 
 @contextmanager
@@ -69,8 +84,14 @@ def _target(path: PathLike) -> Path:
         raise FileError(f"Cannot write '{path}': it is a folder. Name a file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise FileError(f"Cannot write '{path}': it is read-only.")
+    if target.is_file() and any(_is_source(name) for name in (target, target.resolve())):
+        raise FileError(f"Cannot write '{path}': it is Stan code. Choose another name.")
     # Renaming onto a link would replace the link, and leave its file as it was.
     return target if _is_stream(target) else Path(os.path.realpath(target))
+
+
+def _is_source(path: Path) -> bool:
+    return path.suffix.lower() in SOURCE_SUFFIXES
 
 
 def _is_stream(path: Path) -> bool:

@@ -29,23 +29,24 @@ BLOCK_VALUES = 2**17
 
 def write_chains(
     paths: list[Path],
-    chains: list[NDArray[np.float64]],
+    chains: list[tuple[NDArray[np.float64], NDArray[np.float64]]],
     layout: Layout,
     model: str,
     diagnosis: Diagnosis,
 ) -> None:
-    """One file for each (draws, 1 + columns) chain. None appears until all are complete."""
+    """One file for each chain's `lp__` and values. None appears until all are complete."""
     model = safe_name(model)
     whole = (variable_of(column) in layout.integers for column in layout.columns)
     line = ",".join(["%r", *("%.0f" if is_whole else "%r" for is_whole in whole)]) + "\n"
     rows = max(1, BLOCK_VALUES // (1 + len(layout.headers)))
     with ExitStack() as files:
-        for chain, (path, table) in enumerate(zip(paths, chains, strict=True), 1):
+        for chain, (path, (lp, table)) in enumerate(zip(paths, chains, strict=True), 1):
             file = files.enter_context(atomic(path))
             file.write(_preamble(model, chain, len(table), diagnosis).encode())
             file.write((",".join(["lp__", *layout.headers]) + "\n").encode())
             for start in range(0, len(table), rows):
-                block = table[start : start + rows].tolist()
+                part = slice(start, start + rows)
+                block = np.column_stack([lp[part], table[part]]).tolist()
                 file.write("".join(line % tuple(row) for row in block).encode())
             # cmdstanpy finds the last draw by the comments that follow it.
             file.write(_comments(["", *str(diagnosis).splitlines()]).encode("ascii", "replace"))

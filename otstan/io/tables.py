@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,10 @@ from otstan.targets.layout import variable_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+PERCENTILES = (5, 50, 95)
+# A summary copies this many values at a time, which bounds its memory.
+BLOCK_VALUES = 2**18
 
 
 def stan_variable(drawn: Drawn, var: str) -> NDArray[Any]:
@@ -30,8 +36,17 @@ def stan_variables(drawn: Drawn) -> dict[str, NDArray[Any]]:
     return {name: stan_variable(drawn, name) for name in [*layout.variables, *dict(layout.empty)]}
 
 
-def draws_pd(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
-    """One row for each draw: `lp__`, then the columns in Stan's order, or those of `vars`."""
+def draws_pd(
+    drawn: Drawn,
+    vars: str | list[str] | None = None,
+    *,
+    inc_warmup: bool = False,
+    inc_sample: bool = False,
+) -> pd.DataFrame:
+    """One row for each draw: `lp__`, then the columns in Stan's order, or those of `vars`.
+
+    cmdstanpy's two flags change nothing: there is no warm-up, and the parameters are always there.
+    """
     import pandas as pd
 
     layout = drawn.layout
@@ -50,27 +65,24 @@ def draws_pd(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
     return frame
 
 
-def summary(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
-    """Each column's mean, mcse, sd, q5, q50, q95 and ess. The mcse includes any bias.
+def summary(
+    drawn: Drawn, vars: str | list[str] | None = None, *, percentiles: Iterable[float] = PERCENTILES
+) -> pd.DataFrame:
+    """Each column's mean, mcse, sd, percentiles (q5, q50, q95) and ess. The mcse includes any bias.
 
     If some means and sds are not to be used, a last column `unstable` marks their rows.
     """
     import pandas as pd
 
-    layout = drawn.layout
-    chosen = layout.select(vars)
-    values, ess = drawn.sample.values[:, chosen], drawn.sample.effective[chosen]
-    quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # A column that failed in every draw has no summary, and NaN says so.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
-        q5, q50, q95 = quantile(values, [0.05, 0.5, 0.95], axis=0).reshape(3, -1)
-        sd[np.nanmin(values, axis=0) == np.nanmax(values, axis=0)] = 0
-        ess = ess * (1 - np.isnan(values).mean(0))
-        mcse = np.where(sd == 0, 0, sd / np.sqrt(ess))
-    table = {"mean": mean, "mcse": mcse, "sd": sd, "q5": q5, "q50": q50, "q95": q95, "ess": ess}
-    frame = pd.DataFrame(table, index=[layout.columns[i] for i in chosen])
+    layout, levels = drawn.layout, _checked_percentiles(percentiles)
+    chosen, width = layout.select(vars), max(1, BLOCK_VALUES // len(drawn))
+    names = ["mean", "mcse", "sd", *(f"q{level:.12g}" for level in levels), "ess"]
+    table = np.empty((len(chosen), len(names)))
+    for start in range(0, len(chosen), width):
+        block = chosen[start : start + width]
+        values, ess = drawn.sample.values[:, block], drawn.sample.effective[block]
+        table[start : start + width] = _statistics(values, ess, levels)
+    frame = pd.DataFrame(table, index=[layout.columns[i] for i in chosen], columns=names)
     rows = {
         f"{name}={level}": _share_row(share, frame.ess[name])
         for name, shares in drawn.density.level_table(drawn.sample.values).items()
@@ -82,6 +94,33 @@ def summary(drawn: Drawn, vars: str | list[str] | None = None) -> pd.DataFrame:
     if (unstable := frame.index.isin(drawn.diagnosis.unstable)).any():
         frame["unstable"] = unstable
     return frame.rename_axis("name")
+
+
+def _checked_percentiles(percentiles: Any) -> list[float]:
+    given = list(percentiles) if isinstance(percentiles, Iterable) else [percentiles]
+    for level in given:
+        if isinstance(level, bool) or not isinstance(level, Real) or not 0 <= float(level) <= 100:
+            raise ArgumentError(
+                f"percentiles must be numbers from 0 to 100, such as (2.5, 97.5), but are "
+                f"{percentiles!r:.60}."
+            )
+    return list(dict.fromkeys(map(float, given)))
+
+
+def _statistics(
+    values: NDArray[np.float64], ess: NDArray[np.float64], levels: list[float]
+) -> NDArray[np.float64]:
+    """One row of `summary` for each column of `values`."""
+    percentile = np.nanpercentile if np.isnan(values).any() else np.percentile
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # A column that failed in every draw has no summary, and NaN says so.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1)
+        quantiles = percentile(values, levels, axis=0) if levels else values[:0]
+        sd[np.nanmin(values, axis=0) == np.nanmax(values, axis=0)] = 0
+        ess = ess * (1 - np.isnan(values).mean(0))
+        mcse = np.where(sd == 0, 0, sd / np.sqrt(ess))
+    return np.column_stack([mean, mcse, sd, *quantiles, ess])
 
 
 def probabilities(drawn: Drawn, var: str) -> pd.DataFrame:

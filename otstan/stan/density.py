@@ -55,7 +55,7 @@ def open_model(
     if isinstance(model, bridgestan.StanModel):
         foreign.check_arguments(model, data, engine)
         return StanDensity(foreign.adopt(model, int(threads)), int(threads))
-    program = _program(model, include_paths)
+    program = program_of(model, include_paths)
     compiler.check_syntax(program)
     checked = check_data(program, data)
     # CmdStan takes seeds of 32 bits at most.
@@ -69,9 +69,10 @@ def open_model(
     return StanDensity(engines.choose(recipe), int(threads))
 
 
-def _program(model: Any, include_paths: PathLike | Iterable[PathLike] | None) -> Program:
-    if isinstance(model, Program):
-        return model
+def program_of(model: Any, include_paths: PathLike | Iterable[PathLike] | None = None) -> Program:
+    """The program at a path, or that of an `otstan.Model` or a `cmdstanpy.CmdStanModel`."""
+    if isinstance(held := getattr(model, "program", model), Program):
+        return held
     if isinstance(model, str) and re.search(r"\{[^}]*;", model) and not os.path.exists(model):
         raise ProgramError("The model looks like Stan code. Save it in a file and pass the path.")
     if isinstance(model, str | os.PathLike):

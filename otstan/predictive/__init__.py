@@ -1,0 +1,1 @@
+"""Predictions from draws, and how well a fit predicts what it has not seen."""
