@@ -24,6 +24,7 @@ from otstan.trust.sampler import Sampler
 if TYPE_CHECKING:
     import pandas as pd
 
+    from otstan.predictive.loo import Loo
     from otstan.quantiles.geodesic import Geodesic
 
 
@@ -135,6 +136,24 @@ class Fit(Draws):
     inv_metric = method(inv_metric)
 
     # The modules behind the rest are imported on first use, since most fits never need them.
+
+    def loo(
+        self,
+        var: str = "log_lik",
+        *,
+        seed: int | None = None,
+        max_evaluations: int | None = None,
+        progress: bool = True,
+    ) -> Loo:
+        """Leave-one-out cross-validation: `.elpd`, `.se`, `.p_loo` and `.pointwise`.
+
+        `var` holds the log likelihood of each observation. Where importance sampling of the draws
+        fails, the map is adapted to the posterior without that observation, or else fitted again.
+        `max_evaluations` bounds that work. By default the seed is the fit's own.
+        """
+        from otstan.predictive.loo import loo
+
+        return loo(self._record, var, seed, max_evaluations, progress)
 
     def transport_from(
         self, prior: Any, *, data: Any = None, include_paths: Any = None

@@ -43,7 +43,7 @@ def _parts(name: str, array: NDArray[Any]) -> Iterator[tuple[str, NDArray[Any]]]
 
 def dataset(arrays: Arrays, chains: int, length: int, attrs: Mapping[str, Any]) -> Any:
     """An `xarray.Dataset` with the dimensions and coordinates that cmdstanpy gives."""
-    xarray = _optional("xarray", "draws_xr")
+    xarray = optional("xarray", "draws_xr")
     variables = {
         name: (["chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))], array)
         for name, array in arrays.items()
@@ -88,7 +88,7 @@ def inference_data(
     attrs: Mapping[str, Any],
 ) -> Any:
     """An `InferenceData` from ArviZ 0.x, and a `DataTree` from 1.x."""
-    arviz = _optional("arviz", "to_arviz")
+    arviz = optional("arviz", "to_arviz")
     groups = {name: arrays for name, arrays in groups.items() if arrays}
     labels = {
         "coords": dict(coords or {}),
@@ -112,7 +112,7 @@ def _listed(names: str | Iterable[str] | None) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
-def _optional(package: str, method: str) -> Any:
+def optional(package: str, method: str) -> Any:
     try:
         return import_module(package)
     except ImportError as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -16,7 +16,17 @@ import torch
 from torch import Tensor
 
 from otstan.errors import ArgumentError, OtstanError, ProgramError
-from otstan.stan import compiler, coverage, embedded, engines, faults, foreign, parameters, samplers
+from otstan.stan import (
+    compiler,
+    coverage,
+    embedded,
+    engines,
+    faults,
+    foreign,
+    omission,
+    parameters,
+    samplers,
+)
 from otstan.stan.batch import Array
 from otstan.stan.bulk import BulkWriter
 from otstan.stan.data import check_data
@@ -179,6 +189,12 @@ class StanDensity(Density):
         recipe = self._recipe("Changing the data")
         data = recipe.data.changed(recipe.program, overrides)
         return StanDensity(engines.build(replace(recipe, data=data)), self.threads)
+
+    def without_term(self, name: str, index: Sequence[int]) -> StanDensity:
+        """This density less one element of a variable, with its own count of evaluations."""
+        recipe = omission.without_term(self._recipe("Leaving a term out"), name, index)
+        compiler.check_syntax(recipe.program)
+        return StanDensity(engines.build(recipe), self.threads)
 
     def with_constants(self) -> StanDensity:
         """The same posterior with the terms that `~` drops, and its own count of evaluations."""
