@@ -31,7 +31,7 @@ from otstan.trust.resample import resample
 from otstan.trust.weights import Pool, weigh
 
 # The pool grows by this many points until the error, in nats, is that of a typical refit.
-POOL_POINTS, MOST_POOL_POINTS, ERROR_AIM, LARGEST_ERROR = 2048, 8192, 0.03, 0.06
+POOL_POINTS, MOST_POOL_POINTS, ERROR_AIM, LARGEST_ERROR = 1024, 8192, 0.03, 0.06
 # A missed share of the mass is an error of as many nats, so it may be as large as the other.
 LARGEST_MISSED = ERROR_AIM
 MASS_ITERATIONS, MASS_TOLERANCE = 500, 1e-5

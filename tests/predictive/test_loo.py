@@ -75,7 +75,8 @@ def test_an_outlier_is_mended(write, outlier, method):
     assert table.method.iloc[0] == method and table.pareto_k.iloc[0] > 0.7
     assert (table.method == "psis").sum() > 25 and not loo.failures
     assert (abs(table.elpd - exact) < np.minimum(5 * table.mcse, 0.15)).all()
-    noise = 4 * np.linalg.norm(table.mcse)
+    # The points share their draws, so their errors can all lean one way.
+    noise = 3 * table.mcse.sum()
     assert loo.elpd == pytest.approx(exact.sum(), abs=noise)
     assert loo.se == pytest.approx(30**0.5 * exact.std(), abs=noise)
     lpd = logsumexp(fit.log_lik, 0) - np.log(len(fit))
@@ -91,7 +92,7 @@ def test_it_repeats_after_saving_and_keeps_to_a_budget(fit, tmp_path):
     assert otstan.load(tmp_path / "run").loo().pointwise.equals(loo.pointwise)
     assert fit.loo(seed=2).elpd != loo.elpd
     with pytest.warns(otstan.OtstanWarning, match="max_evaluations"):
-        assert 0 < fit.loo(max_evaluations=2200).evaluations <= 2200
+        assert 0 < fit.loo(max_evaluations=1500).evaluations <= 1500
 
 
 def test_one_observation_a_group(shared, write):
