@@ -27,7 +27,7 @@ def refitted(job: Job, omitted: Omitted) -> Estimate:
     posterior = omitted.posterior
     options = replace(job.options, warm_start=posterior.sample.points)
     try:
-        solution = solve(Job(job.density, options, job.generator, inner=True))
+        solution = solve(Job(job.density, options, job.generator))
     except OtstanError as error:
         raise Unmended(f"The refit failed. {error}") from None
     diagnosis = solution.sample.diagnosis
