@@ -15,17 +15,26 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import otstan
+from otstan import startup
 from otstan.arguments import PLAIN_KEYWORDS, parser
-from otstan.errors import ArgumentError, OtstanError, OtstanWarning
-from otstan.io.files import as_path, check_writable, config_of
+from otstan.errors import OtstanError, OtstanWarning
+from otstan.precheck import (
+    check_counts,
+    check_outputs,
+    check_saved,
+    checked_model,
+    checked_program,
+    inputs_of,
+)
+from otstan.startup import INTERRUPTED, INTERRUPTION
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from otstan.draws import Draws
 
-# 130 and 141 are what a shell reports for SIGINT and SIGPIPE.
-SUCCESS, BROKEN, BAD_INPUT, UNRELIABLE, INTERRUPTED, CLOSED_PIPE = 0, 1, 2, 3, 130, 141
+# 141 is what a shell reports for SIGPIPE.
+SUCCESS, BROKEN, BAD_INPUT, UNRELIABLE, CLOSED_PIPE = 0, 1, 2, 3, 141
 # A longer table would push the first rows, the parameters, off a terminal's screen.
 SHOWN_ROWS, MORE_ROWS = 60, "--vars or --json"
 # Warnings that the printed report repeats.
@@ -33,9 +42,6 @@ IN_REPORT = "The draws are unreliable|.* is itself in doubt"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
-    # In a log, a progress bar leaves a line for each of its updates.
-    arguments.progress = getattr(arguments, "progress", False) and sys.stderr.isatty()
     run = {
         "fit": _fit,
         "sample": _sample,
@@ -44,6 +50,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         "doctor": _doctor,
     }
     try:
+        arguments = parser().parse_args(argv)
+        check_counts(arguments)
+        # In a log, a progress bar leaves a line for each of its updates.
+        arguments.progress = getattr(arguments, "progress", False) and sys.stderr.isatty()
         # Whatever a library prints must not end up inside the JSON.
         with warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.simplefilter("always", OtstanWarning)
@@ -61,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("otstan: The memory ran out. Ask for fewer draws.", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("otstan: Interrupted.", file=sys.stderr)
+        print(INTERRUPTION, file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         # Python flushes again as it exits.
@@ -74,14 +84,18 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 
 def _fit(arguments: Namespace) -> tuple[str, int]:
-    _check_outputs(_inputs(arguments), arguments)
-    fit = otstan.fit(arguments.model, arguments.data, **_keywords(arguments))
+    check_outputs(inputs_of(arguments), arguments)
+    program, data = checked_model(arguments)
+    startup.load("api")
+    fit = otstan.fit(program, data, **_keywords(arguments))
     _write(fit, arguments)
     return _report(fit, fit.seed, arguments)
 
 
 def _sample(arguments: Namespace) -> tuple[str, int]:
-    _check_outputs([arguments.fit], arguments)
+    check_outputs([arguments.fit], arguments)
+    check_saved(arguments.fit)
+    startup.load("loading")
     from otstan.options import checked_seed
 
     fit = otstan.load(arguments.fit, threads=arguments.threads)
@@ -93,11 +107,12 @@ def _sample(arguments: Namespace) -> tuple[str, int]:
 
 
 def _generate(arguments: Namespace) -> tuple[str, int]:
-    _check_outputs([arguments.fit, arguments.model, arguments.data], arguments)
+    check_outputs([arguments.fit, arguments.model, arguments.data], arguments)
+    check_saved(arguments.fit)
+    program = None if arguments.model is None else checked_program(arguments)
+    startup.load("loading")
     from otstan.options import checked_seed
-    from otstan.stan import Program
 
-    program = arguments.model and Program.read(arguments.model, arguments.include_paths)
     fit, seed = otstan.load(arguments.fit, threads=arguments.threads), checked_seed(arguments.seed)
     draws = fit.generate_quantities(program, data=arguments.data, seed=seed)
     _write(draws, arguments)
@@ -107,14 +122,16 @@ def _generate(arguments: Namespace) -> tuple[str, int]:
 def _compare(arguments: Namespace) -> tuple[str, int]:
     default = f"{Path(arguments.model).stem}-compare.png"
     arguments.plot = None if arguments.no_plot else arguments.plot or default
-    _check_outputs(_inputs(arguments), arguments)
+    check_outputs(inputs_of(arguments), arguments)
+    program, data = checked_model(arguments)
+    startup.load("comparison")
     from otstan.comparison.overlay import image_format
     from otstan.comparison.run import chosen_rows, report
 
     if arguments.plot:
         image_format(arguments.plot)
     keywords = _keywords(arguments)
-    comparison = otstan.compare(arguments.model, arguments.data, twin=arguments.twin, **keywords)
+    comparison = otstan.compare(program, data, twin=arguments.twin, **keywords)
     fit, nuts = comparison.fit, comparison.nuts
     _write(fit, arguments)
     table = chosen_rows(comparison, arguments.vars)
@@ -138,8 +155,7 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
 def _doctor(arguments: Namespace) -> tuple[str, int]:
     from importlib.metadata import PackageNotFoundError, version
 
-    import torch
-
+    startup.load("stan.doctor")
     from otstan.stan import engine_report, install_compiled
 
     if arguments.install:
@@ -147,13 +163,7 @@ def _doctor(arguments: Namespace) -> tuple[str, int]:
         install_compiled()
         print("The compiled engine built a test program, and evaluates it correctly.")
     engines = engine_report()
-    rows = [*engines, ("device cpu", True, f"torch {torch.__version__}")]
-    if torch.cuda.is_available():
-        rows.append(("device cuda", True, torch.cuda.get_device_name()))
-    else:
-        rows.append(("device cuda", False, "It needs an NVIDIA GPU and a CUDA build of torch."))
-    if torch.backends.mps.is_available():
-        rows.append(("device mps", False, "It has no float64, which otstan needs."))
+    rows = [*engines, *_devices()]
     try:
         rows.append(("ArviZ", True, f"ArviZ {version('arviz')}"))
     except PackageNotFoundError:
@@ -162,6 +172,28 @@ def _doctor(arguments: Namespace) -> tuple[str, int]:
     lines += [f"{name:<16} {'yes' if works else 'no':<4} {detail}" for name, works, detail in rows]
     usable = any(works for name, works, _ in engines if name.endswith("engine"))
     return "\n".join(lines), SUCCESS if usable else BROKEN
+
+
+def _devices() -> list[tuple[str, bool, str]]:
+    """torch's own record of its build is read, and torch is imported only if it may have a GPU."""
+    from importlib.util import find_spec
+    from runpy import run_path
+
+    found = find_spec("torch")
+    if found is None or found.origin is None:
+        return [("device cpu", False, "torch is missing. Install it with `pip install torch`.")]
+    build = run_path(str(Path(found.origin).with_name("version.py")))
+    cuda = ("device cuda", False, "It needs an NVIDIA GPU and a CUDA build of torch.")
+    if build.get("cuda") or build.get("hip"):
+        startup.load("options")
+        import torch
+
+        if torch.cuda.is_available():
+            cuda = ("device cuda", True, torch.cuda.get_device_name())
+    rows = [("device cpu", True, f"torch {build['__version__']}"), cuda]
+    if (sys.platform, platform.machine()) == ("darwin", "arm64"):
+        rows.append(("device mps", False, "It has no float64, which otstan needs."))
+    return rows
 
 
 def _given(arguments: Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -186,35 +218,6 @@ def _keywords(arguments: Namespace) -> dict[str, Any]:
         if len(starts) == 1 and (starts[0].endswith(".otstan") or is_zipfile(starts[0])):
             keywords["warm_start"] = otstan.load(starts[0])
     return keywords
-
-
-def _inputs(arguments: Namespace) -> list[str]:
-    # A saved fit may be replaced by the one that it starts, since it is read first.
-    starts = [start for start in arguments.warm_start or () if start != arguments.save]
-    named = [arguments.model, arguments.data, getattr(arguments, "twin", None)]
-    return [*filter(None, named), *(arguments.inits or ()), *starts]
-
-
-def _check_outputs(inputs: list[str], arguments: Namespace) -> None:
-    """Refuse, before any work, an output that cannot be written or would destroy something."""
-    named = [(flag, getattr(arguments, flag, None)) for flag in ("output", "save", "plot")]
-    outputs = [(flag, path) for flag, path in named if path is not None]
-    if arguments.output is not None and (config := config_of(arguments.output)):
-        outputs.append(("output", str(config)))
-    taken = [(path, "an input") for path in inputs if path]
-    for flag, path in outputs:
-        for other, role in taken:
-            if _same_file(as_path(path), as_path(other)):
-                raise ArgumentError(f"--{flag} would overwrite '{other}', which is {role}.")
-        check_writable(path)
-        taken.append((path, f"written by --{flag}"))
-
-
-def _same_file(first: Path, second: Path) -> bool:
-    try:
-        return first.samefile(second) and first.is_file()
-    except OSError:
-        return os.path.realpath(first) == os.path.realpath(second)
 
 
 def _write(draws: Any, arguments: Namespace) -> None:

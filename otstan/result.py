@@ -16,7 +16,6 @@ from otstan.job import running
 from otstan.ladder import mode_places
 from otstan.options import Options, check_size, checked_seed, whole_number
 from otstan.posterior import Posterior, draw_more, log_evidence, stream, warn_about
-from otstan.quantiles import queries
 from otstan.training.elbow import elbow_curve
 from otstan.trust.evidence import Evidence
 from otstan.trust.sampler import Sampler
@@ -25,7 +24,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from otstan.predictive.loo import Loo
+    from otstan.quantiles import queries
     from otstan.quantiles.geodesic import Geodesic
+
+
+class _Query:
+    """The method of this name in `quantiles.queries`, which is imported on first use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        from otstan.quantiles import queries
+
+        return method(getattr(queries, self.name)).__get__(instance, owner)
 
 
 class Fit(Draws):
@@ -124,18 +136,30 @@ class Fit(Draws):
         table = {"objective": objective, "kl": self._record.sampler.log_mass[0] - objective}
         return pd.DataFrame(table, index=pd.RangeIndex(1, most + 1, name="components"))
 
-    rank = method(queries.rank)
-    sign = method(queries.sign)
-    p_value = method(queries.p_value)
-    credible_region = method(queries.credible_region)
-    central_draws = method(queries.central_draws)
-    extreme_draws = method(queries.extreme_draws)
-    quantile_contour = method(queries.quantile_contour)
-    sign_curves = method(queries.sign_curves)
-    simultaneous_intervals = method(queries.simultaneous_intervals)
     inv_metric = method(inv_metric)
 
     # The modules behind the rest are imported on first use, since most fits never need them.
+
+    if TYPE_CHECKING:
+        rank = method(queries.rank)
+        sign = method(queries.sign)
+        p_value = method(queries.p_value)
+        credible_region = method(queries.credible_region)
+        central_draws = method(queries.central_draws)
+        extreme_draws = method(queries.extreme_draws)
+        quantile_contour = method(queries.quantile_contour)
+        sign_curves = method(queries.sign_curves)
+        simultaneous_intervals = method(queries.simultaneous_intervals)
+    else:
+        rank = _Query()
+        sign = _Query()
+        p_value = _Query()
+        credible_region = _Query()
+        central_draws = _Query()
+        extreme_draws = _Query()
+        quantile_contour = _Query()
+        sign_curves = _Query()
+        simultaneous_intervals = _Query()
 
     def loo(
         self,

@@ -10,7 +10,8 @@ ROOT = Path(__file__).resolve().parent.parent
 ORDER = [
     "__main__",
     "cli",
-    "arguments",
+    "arguments precheck",
+    "startup",
     "comparison model",
     "api loading",
     "result",

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from otstan.stan.doctor import engine_report, install_compiled
     from otstan.stan.options import check_nuts_options
     from otstan.stan.program import Program
-    from otstan.stan.reader import read_data
+    from otstan.stan.reader import read_data, read_file
     from otstan.stan.syntax import Declaration
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "open_model",
     "program_of",
     "read_data",
+    "read_file",
 ]
 
 # Names load on first use, so that a program and its data are checked without waiting for torch.
@@ -43,6 +44,7 @@ _HOMES = {
     "open_model": "density",
     "program_of": "density",
     "read_data": "reader",
+    "read_file": "reader",
 }
 
 if not TYPE_CHECKING:

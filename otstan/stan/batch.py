@@ -9,17 +9,19 @@ import ctypes
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import bridgestan
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from otstan.stan import faults
 from otstan.stan.columns import Columns, restored
 from otstan.stan.threads import Scheduler
+
+# torch is imported on first use, so that a program and its data are checked without it.
+if TYPE_CHECKING:
+    from torch import Tensor
 
 Array = NDArray[np.float64]
 
@@ -62,6 +64,8 @@ class Batch:
         meanwhile: Callable[[], None] | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """Log densities, NaN where Stan throws, and gradients, on the device of `points`."""
+        import torch
+
         count, dim, device = len(points), self.dim, points.device
         pinned = points.is_cuda
         host = _to_host(points)
@@ -134,7 +138,7 @@ class Batch:
         finally:
             stopped.set()
         out[list(failures)] = math.nan
-        return out if order is None else out[:, order], failures
+        return out if order is None else _reordered(out, order), failures
 
     def row_seconds(self, points: Array) -> float:
         """The measured cost of constraining a row, without generated quantities."""
@@ -167,7 +171,18 @@ class Batch:
         return text
 
 
+def _reordered(out: Array, order: list[int]) -> Array:
+    """These columns of `out`, moved to the front of its own memory, so that no copy is held."""
+    result = out.reshape(-1)[: len(out) * len(order)].reshape(len(out), len(order))
+    for start in range(0, len(out), DRAWS_PER_GENERATOR):
+        rows = slice(start, start + DRAWS_PER_GENERATOR)
+        result[rows] = out[rows][:, order]
+    return result
+
+
 def _to_host(points: Tensor) -> Tensor:
+    import torch
+
     if not points.is_cuda:
         return points.to("cpu", torch.float64).contiguous()
     host = torch.empty(points.shape, dtype=torch.float64, device="cpu", pin_memory=True)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,7 +24,10 @@ from otstan.stan.engines import GENERATED, Instance, Recipe
 from otstan.stan.mending import mended
 from otstan.stan.program import Program
 from otstan.stan.request import ELBO_DRAWS, EVALUATIONS_PER_TRANSITION, PATHS, Request
-from otstan.targets.density import Chains
+
+# `otstan doctor` looks for CmdStan without waiting for torch.
+if TYPE_CHECKING:
+    from otstan.targets.density import Chains
 
 HOW_TO_GET = (
     "Install it with `conda install -c conda-forge cmdstan` and run inside that environment, "
@@ -134,6 +137,12 @@ def _other_random_data(recipe: Recipe) -> bool:
     return bool(re.search(r"\botstan\d*_\w+_rng\b", text))
 
 
+def _chains(*fields: Any) -> Chains:
+    from otstan.targets.density import Chains
+
+    return Chains(*fields)
+
+
 def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
     model, layout = cmdstan_model(recipe.program, generated=False), instance.layout
     arguments: dict[str, Any] = {"seed": request.seed}
@@ -172,7 +181,7 @@ def nuts(instance: Instance, recipe: Recipe, request: Request) -> Chains:
     points = to_points(instance, kept.reshape(-1, kept.shape[-1]), request.seed)
     if not np.isfinite(points).all():
         raise ProgramError("CmdStan's NUTS failed: its draws lie on the edge of their support.")
-    return Chains(
+    return _chains(
         points.reshape(*kept.shape[:2], -1),
         int(table[:, request.iter_warmup :, 1].sum()),
         int((table[:, :, 0] + EVALUATIONS_PER_TRANSITION).sum()),
@@ -205,4 +214,4 @@ def pathfinder(instance: Instance, recipe: Recipe, seed: int, draws: int) -> Cha
     points = points[np.isfinite(points).all(axis=1)]
     if not searches or len(points) == 0:
         raise ProgramError(f"CmdStan's Pathfinder failed: {console[-LOG_TAIL:]}")
-    return Chains(points[None], 0, evaluations, seconds, "CmdStan's Pathfinder")
+    return _chains(points[None], 0, evaluations, seconds, "CmdStan's Pathfinder")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import bridgestan
+import numpy as np
 import stanli
-import torch
 
 from otstan.errors import OtstanError, ProgramError
-from otstan.stan import cmdstan, compiled
-from otstan.stan.density import open_model
+from otstan.stan import cmdstan, compiled, engines
+from otstan.stan.data import Data
 from otstan.stan.program import Program
 
 _PROBE = Program("probe", "parameters { real x; } model { target += -x ^ 2; }")
@@ -29,10 +29,13 @@ def install_compiled() -> None:
     _prove("compiled")
 
 
+def _built(program: Program, engine: str) -> bridgestan.StanModel:
+    return engines.build(engines.Recipe(program, Data({}, {}), engine, 0, 1)).batch.model
+
+
 def _prove(engine: str) -> None:
-    density = open_model(_PROBE, engine=engine)
-    value, gradient = density.with_gradient(torch.tensor([[3.0]], dtype=torch.float64))
-    if (value.item(), gradient.item()) != (-9, -6):
+    value, gradient = _built(_PROBE, engine).log_density_gradient(np.array([3.0]))
+    if (value, gradient[0]) != (-9, -6):
         raise ProgramError(f"The {engine} engine gives a wrong density for a test program.")
 
 

@@ -29,12 +29,25 @@ def read_data(source: Any) -> dict[str, Any]:
     return read_with_texts(source)[0]
 
 
+class DataFile(dict[str, Any]):
+    """The variables of a file that has been read, which can stand in for its path."""
+
+    texts: dict[str, str]
+
+
+def read_file(path: Any) -> DataFile:
+    values, texts = read_with_texts(path)
+    file = DataFile(values)
+    file.texts = texts
+    return file
+
+
 def read_with_texts(source: Any) -> tuple[dict[str, Any], dict[str, str]]:
     """Also give each variable's JSON from a file: writing numbers out again is the slow step."""
     if source is None:
         return {}, {}
     if isinstance(source, Mapping):
-        return dict(source), {}
+        return dict(source), dict(source.texts) if isinstance(source, DataFile) else {}
     if not isinstance(source, str | os.PathLike):
         raise DataError(
             "The data must be the path of a JSON file, or a mapping from the program's names to "

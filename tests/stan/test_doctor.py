@@ -15,7 +15,7 @@ from bridgestan import download
 
 from otstan.cli import main
 from otstan.errors import ProgramError
-from otstan.stan import compiled, doctor, open_model
+from otstan.stan import compiled, doctor
 from otstan.stan.program import Program
 
 MAKEFILE = """
@@ -27,6 +27,7 @@ $(STANC):
 \t@test -z "$$NO_STANC" || { echo "curl: (6) no such host" >&2; exit 6; }
 \tmkdir bin && touch $@
 """
+BUILT = doctor._built
 needs_make = pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
 
 
@@ -59,7 +60,7 @@ def downloads(monkeypatch, tmp_path):
 @pytest.fixture
 def install(downloads, monkeypatch, capsys):
     """The command. The stand-in builds no real library, so the embedded engine answers for it."""
-    monkeypatch.setattr(doctor, "open_model", lambda program, engine: open_model(program))
+    monkeypatch.setattr(doctor, "_built", lambda program, engine: BUILT(program, "embedded"))
     return lambda: (main(["doctor", "--install"]), *capsys.readouterr())
 
 
@@ -77,7 +78,7 @@ def test_it_downloads_once_and_builds_every_time(install, downloads, monkeypatch
 @needs_make
 def test_a_wrong_density_fails(install, monkeypatch):
     wrong = Program("wrong", "parameters { real x; } model { target += -3 * x; }")
-    monkeypatch.setattr(doctor, "open_model", lambda program, engine: open_model(wrong))
+    monkeypatch.setattr(doctor, "_built", lambda program, engine: BUILT(wrong, "embedded"))
     status, _, error = install()
     assert status == 2 and "compiled engine gives a wrong density" in error
 
