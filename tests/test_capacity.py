@@ -27,10 +27,10 @@ if method == "mcmc":
     otstan.trust.sampler.Attempt.cheaply = lambda self: None
 otstan.fit(path, {"W": 2}, seed=1, draws=100).summary()
 before = reset_peak()
-fit = otstan.fit(path, {"W": 6000}, seed=1)
+fit = otstan.fit(path, {"W": 10_000}, seed=1)
 fit.summary()
 assert fit.diagnose().method == method
-print((peak_megabytes() - before) / (8 * 4000 * 6000 / 2**20))
+print((peak_megabytes() - before) / (8 * 4000 * 10_000 / 2**20))
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports its memory")
 
