@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A shell line is run if it is a call of otstan on files that the page can have.
-COMMAND = re.compile(r"^otstan (?:doctor|sample \w+\.otstan|\w+ stan_models/).*", re.MULTILINE)
+COMMAND = re.compile(r"^otstan (?:doctor|[\w-]+ \w+\.otstan|\w+ stan_models/).*", re.MULTILINE)
 CMDSTAN_MODEL = re.compile(r'CmdStanModel\(stan_file="([^"]+)"')
 
 

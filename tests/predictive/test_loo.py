@@ -95,6 +95,18 @@ def test_it_repeats_after_saving_and_keeps_to_a_budget(fit, tmp_path):
         assert 0 < fit.loo(max_evaluations=1500).evaluations <= 1500
 
 
+def test_a_matrix_of_terms_at_the_draws_of_an_exact_map(write):
+    text = """data { vector[4] y; } parameters { real m; } transformed parameters {
+    matrix[2, 2] ll; for (n in 0:3) ll[n % 2 + 1, n %/% 2 + 1] = normal_lpdf(y[n + 1] | m, 1); }
+    model { target += sum(ll); }"""
+    y = np.array([0.1, 20, -0.3, 0.5])
+    fit = otstan.fit(write(text), {"y": y}, seed=1)
+    table = fit.loo("ll").pointwise
+    assert fit.diagnose().method == "map" and table.method["ll[2,1]"] == "adapted"
+    exact = stats.norm.logpdf(y, (y.sum() - y) / 3, (4 / 3) ** 0.5)
+    assert (abs(table.elpd - exact) < 4 * table.mcse).all() and table.mcse.max() < 0.06
+
+
 def test_one_observation_a_group(shared, write):
     folder = shared / "multilevel" / "hospitals"
     data = json.loads((folder / "data.json").read_text())
