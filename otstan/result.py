@@ -16,7 +16,6 @@ from otstan.job import running
 from otstan.ladder import mode_places
 from otstan.options import Options, check_size, checked_seed, whole_number
 from otstan.posterior import Posterior, draw_more, log_evidence, stream, warn_about
-from otstan.quantiles import queries
 from otstan.training.elbow import elbow_curve
 from otstan.trust.evidence import Evidence
 from otstan.trust.sampler import Sampler
@@ -24,7 +23,21 @@ from otstan.trust.sampler import Sampler
 if TYPE_CHECKING:
     import pandas as pd
 
+    from otstan.predictive.loo import Loo
+    from otstan.quantiles import queries
     from otstan.quantiles.geodesic import Geodesic
+
+
+class _Query:
+    """The method of this name in `quantiles.queries`, which is imported on first use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        from otstan.quantiles import queries
+
+        return method(getattr(queries, self.name)).__get__(instance, owner)
 
 
 class Fit(Draws):
@@ -123,18 +136,48 @@ class Fit(Draws):
         table = {"objective": objective, "kl": self._record.sampler.log_mass[0] - objective}
         return pd.DataFrame(table, index=pd.RangeIndex(1, most + 1, name="components"))
 
-    rank = method(queries.rank)
-    sign = method(queries.sign)
-    p_value = method(queries.p_value)
-    credible_region = method(queries.credible_region)
-    central_draws = method(queries.central_draws)
-    extreme_draws = method(queries.extreme_draws)
-    quantile_contour = method(queries.quantile_contour)
-    sign_curves = method(queries.sign_curves)
-    simultaneous_intervals = method(queries.simultaneous_intervals)
     inv_metric = method(inv_metric)
 
     # The modules behind the rest are imported on first use, since most fits never need them.
+
+    if TYPE_CHECKING:
+        rank = method(queries.rank)
+        sign = method(queries.sign)
+        p_value = method(queries.p_value)
+        credible_region = method(queries.credible_region)
+        central_draws = method(queries.central_draws)
+        extreme_draws = method(queries.extreme_draws)
+        quantile_contour = method(queries.quantile_contour)
+        sign_curves = method(queries.sign_curves)
+        simultaneous_intervals = method(queries.simultaneous_intervals)
+    else:
+        rank = _Query()
+        sign = _Query()
+        p_value = _Query()
+        credible_region = _Query()
+        central_draws = _Query()
+        extreme_draws = _Query()
+        quantile_contour = _Query()
+        sign_curves = _Query()
+        simultaneous_intervals = _Query()
+
+    def loo(
+        self,
+        var: str = "log_lik",
+        *,
+        seed: int | None = None,
+        max_evaluations: int | None = None,
+        progress: bool = True,
+    ) -> Loo:
+        """Leave-one-out cross-validation: `.elpd`, `.se`, `.p_loo` and `.pointwise`.
+
+        `var` holds the log likelihood of each observation. Where importance sampling of the draws
+        fails, the map is adapted to the posterior without that observation, or else fitted again.
+        `max_evaluations` bounds that work. By default the seed is the fit's own.
+        """
+        from otstan.predictive.loo import loo
+
+        return loo(self._record, var, seed, max_evaluations, progress)
 
     def transport_from(
         self, prior: Any, *, data: Any = None, include_paths: Any = None

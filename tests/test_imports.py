@@ -10,12 +10,14 @@ ROOT = Path(__file__).resolve().parent.parent
 ORDER = [
     "__main__",
     "cli",
-    "arguments",
-    "comparison",
+    "arguments precheck",
+    "startup",
+    "comparison model",
     "api loading",
     "result",
     "draws",
     "plots",
+    "predictive",
     "quantiles",
     "io",
     "posterior",
@@ -29,7 +31,7 @@ ORDER = [
     "targets",
     "options",
     "potentials",
-    "io.files records",
+    "io.files records keywords capacity",
     "errors",
 ]
 LINES = {f"otstan.{name}": line for line, names in enumerate(ORDER) for name in names.split()}

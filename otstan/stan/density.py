@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -16,7 +16,17 @@ import torch
 from torch import Tensor
 
 from otstan.errors import ArgumentError, OtstanError, ProgramError
-from otstan.stan import compiler, coverage, embedded, engines, faults, foreign, parameters, samplers
+from otstan.stan import (
+    compiler,
+    coverage,
+    embedded,
+    engines,
+    faults,
+    foreign,
+    omission,
+    parameters,
+    samplers,
+)
 from otstan.stan.batch import Array
 from otstan.stan.bulk import BulkWriter
 from otstan.stan.data import check_data
@@ -55,7 +65,7 @@ def open_model(
     if isinstance(model, bridgestan.StanModel):
         foreign.check_arguments(model, data, engine)
         return StanDensity(foreign.adopt(model, int(threads)), int(threads))
-    program = _program(model, include_paths)
+    program = program_of(model, include_paths)
     compiler.check_syntax(program)
     checked = check_data(program, data)
     # CmdStan takes seeds of 32 bits at most.
@@ -69,9 +79,10 @@ def open_model(
     return StanDensity(engines.choose(recipe), int(threads))
 
 
-def _program(model: Any, include_paths: PathLike | Iterable[PathLike] | None) -> Program:
-    if isinstance(model, Program):
-        return model
+def program_of(model: Any, include_paths: PathLike | Iterable[PathLike] | None = None) -> Program:
+    """The program at a path, or that of an `otstan.Model` or a `cmdstanpy.CmdStanModel`."""
+    if isinstance(held := getattr(model, "program", model), Program):
+        return held
     if isinstance(model, str) and re.search(r"\{[^}]*;", model) and not os.path.exists(model):
         raise ProgramError("The model looks like Stan code. Save it in a file and pass the path.")
     if isinstance(model, str | os.PathLike):
@@ -178,6 +189,12 @@ class StanDensity(Density):
         recipe = self._recipe("Changing the data")
         data = recipe.data.changed(recipe.program, overrides)
         return StanDensity(engines.build(replace(recipe, data=data)), self.threads)
+
+    def without_term(self, name: str, index: Sequence[int]) -> StanDensity:
+        """This density less one element of a variable, with its own count of evaluations."""
+        recipe = omission.without_term(self._recipe("Leaving a term out"), name, index)
+        compiler.check_syntax(recipe.program)
+        return StanDensity(engines.build(recipe), self.threads)
 
     def with_constants(self) -> StanDensity:
         """The same posterior with the terms that `~` drops, and its own count of evaluations."""
