@@ -17,7 +17,11 @@ WIDE = """
 data { int W; } parameters { real x; } model { DENSITY }
 generated quantities { array[W] real y = normal_rng(rep_vector(x, W), 1); }
 """
-DENSITIES = {"map": "x ~ std_normal();"}
+DENSITIES = {
+    "map": "x ~ std_normal();",
+    "importance": "target += 4 * x - exp(x);",
+    "mcmc": "x ~ std_normal();",
+}
 PEAK = """
 import sys, otstan, otstan.trust.sampler
 from benchmarks.memory import peak_megabytes, reset_peak
@@ -27,10 +31,10 @@ if method == "mcmc":
     otstan.trust.sampler.Attempt.cheaply = lambda self: None
 otstan.fit(path, {"W": 2}, seed=1, draws=100).summary()
 before = reset_peak()
-fit = otstan.fit(path, {"W": 10_000}, seed=1)
+fit = otstan.fit(path, {"W": 3000}, seed=1)
 fit.summary()
 assert fit.diagnose().method == method
-print((peak_megabytes() - before) / (8 * 4000 * 10_000 / 2**20))
+print((peak_megabytes() - before) / (8 * 4000 * 3000 / 2**20))
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports its memory")
 

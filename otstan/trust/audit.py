@@ -25,7 +25,7 @@ NEGLIGIBLE_WEIGHT = 1e-40
 # So n points enter no region more often than n / THIN exact draws would: in a normal posterior
 # they stop at about 4 sd.
 THIN = 0.03
-COLUMN_BLOCK = 512
+COLUMN_BLOCK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ def audit(density: Density, pool: Pool, seed: int) -> Audit:
     # A poor map fails anyway, and its pool's heaviest point may still be far from any mass.
     massive = (target * len(pool) >= THIN) & (pool.divergence <= LARGEST_DIVERGENCE)
     outputs = torch.from_numpy(density.outputs_where(points, seed, massive)).to(points.device)
-    blocks = torch.cat([outputs, points], dim=1).split(COLUMN_BLOCK, dim=1)
+    blocks = [*outputs.split(COLUMN_BLOCK, dim=1), *points.split(COLUMN_BLOCK, dim=1)]
     shifts = torch.cat([_shifts(block, target, own) for block in blocks], dim=1)
     mean_bias, mean_noise, sd_bias, sd_noise = shifts.nan_to_num(math.inf, math.inf, math.inf)
     # Ratios are capped at √n, as in truncated importance sampling: the map's own n draws would

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-COLUMN_BLOCK = 256
+COLUMN_BLOCK = 64
 
 
 def _split(draws: Tensor) -> Tensor:
@@ -38,8 +38,8 @@ def _mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
 
 def effective_size(draws: Tensor) -> Tensor:
     """The ESS of each column's mean."""
-    blocks = draws.nan_to_num(0, 0, 0).split(COLUMN_BLOCK, dim=2)
-    return torch.cat([_mixing(block)[0] for block in blocks])
+    blocks = draws.split(COLUMN_BLOCK, dim=2)
+    return torch.cat([_mixing(block.nan_to_num(0, 0, 0))[0] for block in blocks])
 
 
 def _places(draws: Tensor) -> Tensor:

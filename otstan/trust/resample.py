@@ -10,6 +10,7 @@ from torch import Tensor
 from otstan.maps.mixture import uniform
 from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
+from otstan.trust.convergence import COLUMN_BLOCK
 from otstan.trust.weights import Pool, weigh
 
 # At most 5% of the draws may be duplicates. The pool is sized for a little less.
@@ -119,6 +120,10 @@ def resample(pool: Pool, draws: int, generator: torch.Generator) -> Tensor:
 def effective_draws(chosen: Tensor, values: Tensor) -> Tensor:
     """Each column's effective sample size, given which draws are copies of each other."""
     copies = chosen.bincount()[chosen].to(values)
-    squared = (values - values.nanmean(0)).square().nan_to_num(0, 0)
-    inflation = ((copies @ squared) / squared.sum(0)).nan_to_num(1)
+    inflation = values.new_empty(values.shape[1])
+    for block, out in zip(
+        values.split(COLUMN_BLOCK, 1), inflation.split(COLUMN_BLOCK), strict=True
+    ):
+        squared = (block - block.nanmean(0)).square_().nan_to_num_(0, 0)
+        out.copy_(((copies @ squared) / squared.sum(0)).nan_to_num(1))
     return len(chosen) / inflation.clamp(min=copies.mean())

@@ -160,7 +160,8 @@ def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[
         reasons += _about_map(job, None)
         diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons)
     log_density = run.values.flatten()[keep]
-    return Sample(points[keep], values[keep.numpy()], log_density, effective, diagnosis, laid_out)
+    kept = values if draws == len(values) else values[keep.numpy()]
+    return Sample(points[keep], kept, log_density, effective, diagnosis, laid_out)
 
 
 def judge_tails(
