@@ -15,12 +15,12 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.targets.density import Density
-from otstan.training.conditional import Fitted, refitted
+from otstan.training.conditional import refitted
 from otstan.training.convex import can_regress, is_better
 from otstan.training.cover import cover
 from otstan.training.growth import grow
 from otstan.training.modes import grow_several
-from otstan.training.multilevel import Multilevel
+from otstan.training.multilevel import Examined, Multilevel
 from otstan.training.search import MOST_MODES
 from otstan.training.start import Earlier, Start, find_start
 from otstan.training.structure import FEWEST_GROUPS
@@ -42,9 +42,8 @@ RESCUED_DIVERGENCE = 0.3
 LOST_DIVERGENCE = 60.0
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
-# A conditional map is tried only if the budget has this many evaluations left. Another reading of
-# the structure is tried if the first map's divergence is above the second number.
-CONDITIONAL_BUDGET, CLOSE_CONDITIONAL = 12_000, 1.5
+# A conditional map is tried unasked only if the budget has this many evaluations left.
+CONDITIONAL_BUDGET = 12_000
 
 
 @dataclass(frozen=True)
@@ -70,23 +69,33 @@ def solve(job: Job) -> Solution:
     multilevel, forced = Multilevel(job, draws), options.family == "conditional"
     if forced or (density.dim > FEWEST_GROUPS and _may_condition(job)):
         with suppress(BudgetExhausted):
-            found = _conditional(multilevel, eager=forced)
+            found = multilevel.best(eager=forced)
             if found is None and forced:
                 raise ArgumentError(sentences.NO_STRUCTURE)
-            if found is not None:
+            if found is not None and (forced or found.convincing):
                 density.limit = budget
-                return _conditional_solution(job, *found)
+                return _conditional_solution(job, found)
 
     job.options = replace(options, family="auto") if forced else options
     earlier = options.warm_start if isinstance(options.warm_start, Earlier) else None
     with job.stage("start"):
-        start = find_start(job, draws, earlier)
+        start = find_start(job, draws, earlier, multilevel.leads)
     attempt = _train(job, start, earlier)
     density.limit = budget
+    first_notes = list(job.notes)
     job.notes.extend(_about_search(job, start, attempt.sampler.metric))
     if start.finished:
         with suppress(BudgetExhausted):
-            attempt, sample = _climb(job, start, attempt, multilevel)
+            sample = _unaided(job, start, attempt)
+            found = None if sample else _better_conditional(job, attempt, multilevel)
+            if found and (forced or _may_condition(job)):
+                job.notes[:] = first_notes
+                return _conditional_solution(job, found)
+            if found:
+                attempt.guide = found.attempt
+                sample = attempt.last_resort()
+            elif sample is None:
+                attempt, sample = _climb(job, start, attempt)
             return Solution(attempt.sampler, sample)
     return _out_of_budget(attempt)
 
@@ -105,19 +114,8 @@ def _may_condition(job: Job) -> bool:
     return free and job.density.allowance >= CONDITIONAL_BUDGET
 
 
-def _conditional(multilevel: Multilevel, *, eager: bool) -> tuple[Fitted, Attempt] | None:
-    """The first conditional map that is close to the posterior, or else the closest."""
-    examined = []
-    for fitted in multilevel.maps(eager=eager):
-        attempt = Attempt(multilevel.job, fitted.sampler, marginal=fitted.design.marginal)
-        attempt.examine()
-        examined.append((attempt.weighed().divergence, fitted, attempt))
-        if examined[-1][0] < CLOSE_CONDITIONAL:
-            break
-    return min(examined, key=lambda item: item[0])[1:] if examined else None
-
-
-def _conditional_solution(job: Job, fitted: Fitted, attempt: Attempt) -> Solution:
+def _conditional_solution(job: Job, found: Examined) -> Solution:
+    fitted, attempt = found.fitted, found.attempt
     metric, extent = attempt.sampler.metric, fitted.extent
     job.notes.append(
         sentences.about_structure(job.density, fitted.design.grouping, metric.parts[0].center)
@@ -173,33 +171,32 @@ def _with_components(job: Job, trained: Trained, components: int) -> Trained:
     return Trained(Sampler(transport, Defensive(transport), metric))
 
 
-def _climb(
-    job: Job, start: Start, attempt: Attempt, multilevel: Multilevel
-) -> tuple[Attempt, Sample]:
-    options = job.options
+def _unaided(job: Job, start: Start, attempt: Attempt) -> Sample | None:
+    """Draws from the first convex map, if it or its weights will do, or if nothing could."""
     attempt.examine()
-    gaussians = attempt.sampler.metric.parts
     if _condemned(attempt, start.extent):
-        return attempt, attempt.uncorrected()
+        return attempt.uncorrected()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
         attempt.setbacks.append("The search found more peaks than the map could cover.")
-    elif options.max_evaluations is not None:
+    elif job.options.max_evaluations is not None:
         attempt.secure()
-    if sample := attempt.cheaply():
-        return attempt, sample
-    pool = attempt.pool
-    if options.correct and len(gaussians) == 1 and attempt.sampler.scattered is None and pool:
-        found = (
-            _conditional(multilevel, eager=True) if pool.divergence > RESCUED_DIVERGENCE else None
-        )
-        if found and is_better(found[1].weighed(), pool):
-            if _may_condition(job):
-                job.notes[:] = job.density.caveats()
-                solution = _conditional_solution(job, *found)
-                return Attempt(job, solution.sampler), solution.sample
-            attempt.guide = found[1]
-            return attempt, attempt.last_resort()
+    return attempt.cheaply()
+
+
+def _better_conditional(job: Job, attempt: Attempt, multilevel: Multilevel) -> Examined | None:
+    """For a poor map of one mode: a conditional one that is closer, from any structure at all."""
+    pool, sampler = attempt.pool, attempt.sampler
+    single = len(sampler.metric.parts) == 1 and sampler.scattered is None
+    if not (job.options.correct and single and pool and pool.divergence > RESCUED_DIVERGENCE):
+        return None
+    found = multilevel.best(eager=True)
+    return found if found and is_better(found.attempt.weighed(), pool) else None
+
+
+def _climb(job: Job, start: Start, attempt: Attempt) -> tuple[Attempt, Sample]:
+    """A new map from a short NUTS run, where that could help, and then MCMC."""
+    options, pool, gaussians = job.options, attempt.pool, attempt.sampler.metric.parts
     # NUTS cannot be stopped at a budget, and does not move between modes.
     automatic = isinstance(options.warm_start, str | Earlier) and start.draws is None
     if not automatic or options.warm_start == "optimize" or pool is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,17 +17,17 @@ from otstan.maps.proposal import TRAINING_SHARES, Blend, Defensive, Proposal
 from otstan.training.convex import add_units, convex_rounds
 from otstan.training.design import Design, Summit, balanced
 from otstan.training.geometry import in_geometry
+from otstan.training.given import Given
 from otstan.training.modes import grow_several
-from otstan.training.peaks import CHORD
 from otstan.training.regression import Regression
-from otstan.training.search import PLAUSIBLE_NATS
+from otstan.training.scouts import ascents, by_ascents, by_scans
 from otstan.training.smoothing import DEEPEST_NATS, smoothed
 from otstan.training.start import find_start
-from otstan.training.survey import Extent, scan_point, strays
+from otstan.training.survey import Extent
 from otstan.training.tails import Tails
 from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count
 from otstan.trust.marginal import Solved
-from otstan.trust.necks import has_stray_groups
+from otstan.trust.necks import stray_groups
 from otstan.trust.sampler import Sampler
 from otstan.trust.weights import Pool, weigh
 
@@ -43,8 +44,6 @@ CLOSE, LEAST_DAMPING = 0.01, 0.01
 MAIN_SHARES = (0.92, 0.04, 0.01, 0.03)
 # The first rounds' regressions only give the solver its starts.
 EARLY_FEATURES = 12
-# Two ascents have found different modes if the density between them dips by this many nats.
-VALLEY_NATS = 0.5
 MODE_POINTS, METRIC_POINTS = 512, 256
 
 
@@ -60,28 +59,44 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
     """None if the globals' marginal has no mode to build on, or more than a map can cover."""
     if not (found.settled and design.parts):
         return None
-    marginal, gaussian = design.marginal, found.gaussian
+    marginal, extent = design.marginal, None
     inner = Job(marginal, replace(job.options, family="auto"), job.generator, inner=True)
     with job.stage("start"):
-        others, extent = _other_modes(job, design, found)
-        gaussian = _with_curves(design, gaussian)
-    if len(design.parts[0].values) <= gaussian.dim:
-        return None
-    shared: tuple[TransportMap, Proposal, Mixture] | None
+        runs = ascents(job, design, found)
+        found = _with_curves(design, found)
+        leads = by_ascents(design, found, runs)
+        places = [design.point(place)[None] for place in (found.gaussian.center, *leads)]
+    gaussian, sampler = found.gaussian, None
     with job.stage("training"):
-        if others:
-            shared = _several(inner, design, torch.stack([gaussian.center, *others]))
-        else:
-            marginal.floor = float(design.parts[0].values.max()) - DEEPEST_NATS
-            proposal = _one(job, inner, design, gaussian)
-            shared = (proposal.main.map, proposal, Mixture.of(gaussian)) if proposal else None
-        if shared is None:
-            return None
-        sampler = _sampler(job, design, *shared)
+        if not leads and sum(len(part.values) for part in design.parts) > gaussian.dim:
+            marginal.floor = found.value - DEEPEST_NATS
+            if proposal := _one(job, inner, design, gaussian):
+                sampler = _sampler(job, design, proposal.main.map, proposal, Mixture.of(gaussian))
+    if sampler and design.map:
+        with job.stage("start"):
+            leads, extent = by_scans(job, design, found, design.map)
+            places += [design.point(place)[None] for place in leads]
+    if leads:
+        with job.stage("training"):
+            design.map, marginal.floor = None, -math.inf
+            shared = _several(inner, design, torch.stack([gaussian.center, *leads]))
+            sampler = _sampler(job, design, *shared) if shared else None
+        design.leads += [] if sampler else places
+    if sampler is None:
+        return None
+    assert isinstance(sampler.proposal, Nested)
     with job.stage("check"):
-        if has_stray_groups(marginal, shared[2], job.generator):
-            return None
-    return Fitted(sampler, design, len(found.runs.points), extent)
+        grouping = design.grouping
+        if grouping.loose or len(grouping.members) == 1:
+            strays = (
+                Given(job, grouping.shared, places[0][0]).modes()
+                if job.options.search != 0
+                else None
+            )
+        else:
+            strays = stray_groups(marginal, sampler.proposal.metric, job.generator)
+    design.leads += [] if strays is None else [strays]
+    return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 
 
 def refitted(job: Job, fitted: Fitted) -> Fitted:
@@ -93,24 +108,9 @@ def refitted(job: Job, fitted: Fitted) -> Fitted:
     return replace(fitted, sampler=sampler)
 
 
-def _other_modes(job: Job, design: Design, found: Summit) -> tuple[list[Tensor], Extent | None]:
-    """Globals that may belong to another mode, from the other ascents and from scans."""
-    runs, center, others = found.runs, found.gaussian.center, []
-    for point, value in zip(runs.points, runs.values.tolist(), strict=True):
-        if value > found.value - PLAUSIBLE_NATS and found.gaussian.whiten(point[None]).norm() > 2:
-            chord = point.lerp(center, point.new_tensor(CHORD)[:, None])
-            if design.marginal(chord).min() < value - VALLEY_NATS:
-                others.append(point)
-    if job.options.search == 0:
-        return others, None
-    shared = design.grouping.shared
-    scan = scan_point(job.density, design.point(center), shared.tolist())
-    return [*others, *(point[shared] for point in strays(scan))], Extent.of([scan])
-
-
-def _with_curves(design: Design, gaussian: TransportMap) -> TransportMap:
+def _with_curves(design: Design, found: Summit) -> Summit:
     """Start the design afresh around the mode, with curves as fine as pay, and their Gaussian."""
-    grouping, marginal = design.grouping, design.marginal
+    grouping, marginal, gaussian = design.grouping, design.marginal, found.gaussian
 
     def around(gaussian: TransportMap) -> Solved:
         return marginal.solve(
@@ -130,7 +130,7 @@ def _with_curves(design: Design, gaussian: TransportMap) -> TransportMap:
             if moved > FINER_GAIN and (again := balanced(marginal, gaussian))[1]:
                 gaussian, best = again[0], around(again[0])
     design.parts, design.resolution = [best[best.values.isfinite()]], best.shapes.resolution
-    return gaussian
+    return replace(found, gaussian=gaussian, value=float(marginal(gaussian.center[None])))
 
 
 def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Blend | None:

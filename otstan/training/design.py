@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,7 +19,7 @@ from otstan.trust.marginal import Marginal, Solved
 
 FIRST_SCALE = 0.2
 ITERATIONS, ITERATIONS_PER_GLOBAL, ARRIVED_NATS = 40, 3, 0.01
-STRIDE, RESTARTS, RESTART_SCALE, AGREED_NATS = 1.5, 8, 0.5, 0.2
+STRIDE, RESTARTS, RESTART_SCALE, AGREED_NATS, LOST_NATS = 1.5, 8, 0.5, 0.2, 30.0
 # A pass may widen the Gaussian threefold, narrow it a hundredfold, and move it this many sd.
 PASSES, PRECISION_RANGE, LONGEST_MOVE = 8, (1 / 9, 1e4), 1.5
 SETTLED_PRECISION, SETTLED_MOVE = 2.5, 0.6
@@ -34,6 +33,8 @@ class Design:
         mean = grouping.recall(point[None])[1]
         self.first = Shapes(mean, torch.full_like(mean, 1 / scale).diag_embed())
         self.parts: list[Solved] = []
+        self.leads: list[Tensor] = []
+        """Whole points that belong to modes which the map does not cover."""
         self.map: LocalMap | None = None
         self.resolution = 0
         """The number of weights in each curve."""
@@ -81,6 +82,16 @@ class Summit:
     runs: Ascent
 
 
+def climb(
+    marginal: Marginal,
+    starts: Tensor,
+    covariance: Tensor | None,
+    iterations: int,
+    nats: float = ARRIVED_NATS,
+) -> Ascent:
+    return ascend(marginal, starts, iterations, covariance, nats, stride=STRIDE, noise=nats)
+
+
 def _ascents(marginal: Marginal, starts: Tensor, covariance: Tensor | None, brief: bool) -> Ascent:
     """BFGS, begun afresh while that gains anything.
 
@@ -88,25 +99,18 @@ def _ascents(marginal: Marginal, starts: Tensor, covariance: Tensor | None, brie
     wall takes tiny steps for long after, and seems to have arrived.
     """
     iterations = ITERATIONS + ITERATIONS_PER_GLOBAL * marginal.dim
-    climb = partial(
-        ascend,
-        marginal,
-        iterations=iterations,
-        tolerance=ARRIVED_NATS,
-        stride=STRIDE,
-        noise=ARRIVED_NATS,
-    )
     if brief:
-        return climb(starts, covariance=covariance, iterations=iterations // 3)
-    runs = climb(starts, covariance=covariance)
+        return climb(marginal, starts, covariance, iterations // 3)
+    runs = climb(marginal, starts, covariance, iterations)
     rows = runs.values.isfinite().nonzero()[:, 0]
     for _ in range(RESTARTS):
         # Runs that agree confirm each other.
         gaps = (runs.values[rows, None] - runs.values).abs() < AGREED_NATS
-        if not len(rows := rows[gaps.sum(1) == 1]):
+        alone = (gaps.sum(1) == 1) & (runs.values[rows] > runs.values.max() - LOST_NATS)
+        if not len(rows := rows[alone]):
             break
         floor = RESTART_SCALE**2 * identity(starts[0])
-        again = climb(runs.points[rows], covariance=runs.covariances[rows] + floor)
+        again = climb(marginal, runs.points[rows], runs.covariances[rows] + floor, iterations)
         gained = again.values > runs.values[rows] + AGREED_NATS
         runs.points[rows], runs.values[rows] = again.points, again.values
         runs.covariances[rows[gained]] = again.covariances[gained]
@@ -119,7 +123,8 @@ def summit(
 ) -> Summit | None:
     """The highest of the ascents, and its Gaussian."""
     runs = _ascents(marginal, starts, covariance, brief)
-    best = int(runs.values.argmax())
+    disputed = runs.values.max() - runs.values.min() > AGREED_NATS
+    best = int((marginal.sampled(runs.points) if disputed else runs.values).argmax())
     if not runs.values[best].isfinite():
         return None
     first = TransportMap.gaussian(runs.points[best], factor_of(runs.covariances[best]))

@@ -7,22 +7,15 @@ diagonal. With more scales, or a likelihood that is not normal, the best basis n
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.continuous import standard_normal
 from otstan.maps.groups import Grouping
 from otstan.potentials.quadratic import identity
-from otstan.targets.density import Density
 from otstan.training.design import Design, Summit, summit
-from otstan.training.start import large_start, limited_memory_ascent
 from otstan.training.structure import LARGEST_GROUP
 
 # Beyond this many locals, a dense basis would cost more time than it saves.
@@ -34,52 +27,20 @@ FIRST_REACH = 0.3
 FLATTEST, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 10.0, 1e-3
 
 
-class _Given(Density):
-    """The density of the locals, with the globals held where they are in `point`."""
-
-    def __init__(self, whole: Density, local: Tensor, point: Tensor) -> None:
-        self.whole, self.local, self.point, self.dim = whole, local, point, len(local)
-
-    def placed(self, rows: Tensor) -> Tensor:
-        return self.point.expand(len(rows), -1).index_copy(1, self.local, rows)
-
-    def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        values, gradients = self.whole.evaluate(self.placed(points), gradient=gradient, hasty=True)
-        return values, None if gradients is None else gradients[:, self.local]
-
-    def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
-        return self.whole.outputs(self.placed(points), seed, generated)
-
-    def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
-        return self.whole.unconstrain(values)[:, self.local.cpu()]
-
-
 def coupled(job: Job, scales: Tensor, hubs: Tensor, starts: Tensor) -> tuple[Design, Summit] | None:
-    """A design and its mode, from some whole points. None if the locals have several modes."""
+    """A design and its mode, from some whole points."""
     everything = torch.arange(job.density.dim, device=scales.device)
     framed = job.density.dim - len(scales) <= LARGEST_FRAME
     shared = scales if framed else torch.cat([scales, hubs]).unique()
     local = everything[~torch.isin(everything, shared)]
-
-    def given(point: Tensor) -> tuple[Job, _Given]:
-        density = _Given(job.density, local, point)
-        return Job(density, replace(job.options, inits=()), job.generator, inner=True), density
-
-    inner, density = given(starts[0])
-    point = density.placed(limited_memory_ascent(inner, starts[0, local])[0][None])[0]
     grouping = Grouping(shared, local[:, None], loose=True)
-    if len(local) > LARGEST_GROUP and framed:
-        result = _loose(job, grouping, point)
-    else:
-        grouping = Grouping(shared, local[None]) if len(local) <= LARGEST_GROUP else grouping
-        design = Design(job, grouping, point)
-        found = summit(design.marginal, starts[:2, shared])
-        result = (design, found) if found else None
-    if result and job.options.search != 0:
-        point = result[0].point(result[1].gaussian.center)
-        if large_start(given(point)[0], point[None, local], None).scattered is not None:
-            return None
-    return result
+    if len(local) <= LARGEST_GROUP:
+        grouping = Grouping(shared, local[None])
+    elif framed:
+        return _loose(job, grouping, starts[0])
+    design = Design(job, grouping, starts[0])
+    found = summit(design.marginal, starts[:, shared])
+    return (design, found) if found else None
 
 
 def _loose(job: Job, grouping: Grouping, point: Tensor) -> tuple[Design, Summit] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -13,13 +14,32 @@ from otstan.maps.groups import Grouping
 from otstan.training.conditional import Fitted, fit_conditional
 from otstan.training.design import Design, Summit, summit
 from otstan.training.frames import coupled
+from otstan.training.given import Given
 from otstan.training.search import box_starts
 from otstan.training.start import Earlier
 from otstan.training.structure import CROSSED_LEVELS, Structure
+from otstan.trust.sampler import Attempt
 
-NEAR_RADIUS, STARTS, GIVEN_DRAWS = 0.1, 4, 4
+START_RADII, GIVEN_DRAWS = (0.1, 2.0), 4
 # A convex map cannot follow the neck of more crossed effects than this.
 MOST_CROSSED_HUBS = 16
+# Above the first divergence another reading is tried, and above the second the convex family too.
+CLOSE, CONVINCING = 1.5, 8.0
+
+
+@dataclass(frozen=True)
+class Examined:
+    fitted: Fitted
+    attempt: Attempt
+
+    @property
+    def divergence(self) -> float:
+        return self.attempt.weighed().divergence
+
+    @property
+    def convincing(self) -> bool:
+        """Whether there is no call to see what one convex map would do."""
+        return self.attempt.sampler.scattered is None and self.divergence < CONVINCING
 
 
 class Multilevel:
@@ -27,6 +47,9 @@ class Multilevel:
 
     def __init__(self, job: Job, draws: Tensor | None) -> None:
         self.job, self.draws = job, draws
+        self.leads: list[Tensor] = []
+        """Whole points in modes that no conditional map could cover."""
+        self.examined: list[Examined] = []
         self.tried: set[tuple[int, ...]] = set()
 
     @cached_property
@@ -45,14 +68,24 @@ class Multilevel:
     def _structure(self) -> Structure | None:
         return Structure.of(self.job, self._given[0] if len(self._given) else None)
 
-    def maps(self, *, eager: bool) -> Iterator[Fitted]:
-        """A map for each reading of the structure, the likeliest first.
+    def best(self, *, eager: bool) -> Examined | None:
+        """The first map that is close to the posterior, or else the closest so far.
 
         With `eager`, any number of groups will do, and so will locals that are only Gaussian.
         """
+        for fitted in self._maps(eager):
+            attempt = Attempt(self.job, fitted.sampler, marginal=fitted.design.marginal)
+            attempt.examine()
+            self.examined.append(Examined(fitted, attempt))
+            if self.examined[-1].divergence < CLOSE:
+                break
+        return min(self.examined, key=lambda found: found.divergence, default=None)
+
+    def _maps(self, eager: bool) -> Iterator[Fitted]:
+        """One for each reading of the structure, the likeliest first."""
         job = self.job
         with job.stage("start"):
-            if (structure := self._structure) is None:
+            if self.leads or (structure := self._structure) is None:
                 return
             grouping = structure.independent(eager)
             crossed = grouping is not None and structure.crossed(grouping)
@@ -61,22 +94,33 @@ class Multilevel:
         for reading in (self._together, self._apart)[:: 1 if crossed else -1]:
             with job.stage("start"):
                 found = reading(structure, grouping, eager)
-            if found and (fitted := fit_conditional(job, *found)):
-                yield fitted
+            if found:
+                fitted = fit_conditional(job, *found)
+                self.leads += found[0].leads
+                if fitted:
+                    yield fitted
+            if self.leads:
+                return
 
-    def _starts(self, shared: Tensor) -> Tensor | None:
-        """Whole points to start from; None if these globals have been tried."""
+    def _starts(self, structure: Structure, shared: Tensor) -> Tensor | None:
+        """Whole points to start from; None if these globals have been tried.
+
+        Without any of the user's, all but the scales first climb, which is far cheaper than
+        moving a location on the marginal.
+        """
         if (key := tuple(shared.tolist())) in self.tried:
             return None
         self.tried.add(key)
-        near, others = box_starts(self.job, 1, (NEAR_RADIUS,)), box_starts(self.job, STARTS // 2)
-        starts = torch.cat([self._given, near, others, -others[:1]])
-        return starts[: max(STARTS, len(self._given) + 2)]
+        near, far = box_starts(self.job, 2, START_RADII)
+        if not len(self._given):
+            scales = structure.scales(True)
+            near = Given(self.job, shared if scales is None else scales, near).summit()
+        return torch.cat([self._given, near[None], far[None]])
 
     def _apart(
-        self, _: Structure, grouping: Grouping | None, eager: bool
+        self, structure: Structure, grouping: Grouping | None, eager: bool
     ) -> tuple[Design, Summit] | None:
-        if grouping is None or (starts := self._starts(grouping.shared)) is None:
+        if grouping is None or (starts := self._starts(structure, grouping.shared)) is None:
             return None
         design = Design(self.job, grouping, starts[0])
         found = summit(design.marginal, starts[:, grouping.shared])
@@ -89,5 +133,5 @@ class Multilevel:
         # Without a few more hubs than scales, this reading has nothing to add to the other.
         if shared is None or (grouping and len(grouping.shared) < len(shared) + CROSSED_LEVELS):
             return None
-        starts = self._starts(shared)
+        starts = self._starts(structure, shared)
         return None if starts is None else coupled(self.job, shared, structure.hubs(), starts)

@@ -107,7 +107,7 @@ class Regression:
     memory: tuple[Tensor, ...] = ()
 
     def improved(self, transport: TransportMap, reference: Tensor, pool: Pool) -> TransportMap:
-        """The map after some steps on fresh points, drawn from `reference`, and the earlier ones."""
+        """The map after some steps on the pool, drawn from `reference`, and on earlier points."""
         assert isinstance(transport.potential, Ridge)
         fresh = (reference, transport.whiten(pool.points), pool.log_density, pool.log_proposal)
         earlier = self.memory or [item[:0] for item in fresh]

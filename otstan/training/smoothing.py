@@ -21,14 +21,17 @@ MOST_CURVED, FACTORS = 6, 3
 MOST_FEATURES, POINTS_PER_FEATURE = 80, 4
 # A feature must lower the divergence by this much, and by this multiple of what chance would.
 SMALLEST_GAIN, SIGNIFICANCE = 3e-4, 4.0
+# Curves are solved less exactly than Gaussians, so with them it must gain this many times more.
+CURVE_NOISE = 10.0
 # Features are chosen on this many random mixtures of all that is regressed.
 SKETCH = 24
+SHORTLIST, LEAST_FREEDOM = 48, 0.03
 # A feature this nearly in the span of the others would only add large, cancelling coefficients.
 COLLINEAR = 1e-4
 # An error in a log scale is multiplied by the distance from the anchor. This is its square.
 SCALE_ERROR = 1e-3
 # How much a squared error in each part of `regressed` adds to the divergence, as a root.
-SHIFT, LOG_DIAGONAL, LOG_WEIGHT = 1.0, math.sqrt(2), 0.4
+SHIFT, LOG_DIAGONAL, LOG_WEIGHT = 1.0, math.sqrt(2), 0.2
 
 
 def smoothed(
@@ -62,7 +65,8 @@ def smoothed(
     slopes = _least_squares(roots * affine, roots * first[1].flatten(1))[1:].norm(dim=1)
     candidates = _candidates(center, widths, slopes.argsort(descending=True)[:MOST_CURVED])
     most = min(most, len(roots) // POINTS_PER_FEATURE)
-    terms = _chosen(candidates, solved.shared, roots, roots * sketch / SKETCH**0.5, most)
+    sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
+    terms = _chosen(candidates, solved.shared, roots, sketch, most)
     features = candidates.using(terms)
     design = roots * features(solved.shared)
     anchors = _anchors(affine, lengths, means, torch.linalg.qr(design).Q)
@@ -82,7 +86,7 @@ def _least_squares(design: Tensor, targets: Tensor) -> Tensor:
 
 
 def _anchors(affine: Tensor, lengths: Tensor, means: Tensor, basis: Tensor) -> Tensor:
-    """For each local, the affine function from which its distance in sd is nearest `basis`'s span."""
+    """For each local, the affine function whose distance from it, in sd, `basis` best explains."""
     size, middle = affine.shape[1], means.median(0).values
     scaled = lengths * (means - middle)
     gram = (lengths.square().mT @ _products(affine, affine)).view(-1, size, size)
@@ -111,13 +115,23 @@ def _candidates(center: Tensor, widths: Tensor, curved: Tensor) -> Features:
     return Features(axes, knots, slopes, kinds.long(), axes[:0, None])
 
 
+def _left_out(basis: Tensor, residuals: Tensor, units: Tensor) -> Tensor:
+    """The leave-one-out squared error, if each column of `units` were to join the basis."""
+    explained = units.mT @ residuals
+    squares = residuals.square().sum(1, keepdim=True) - 2 * units * (residuals @ explained.mT)
+    squares = squares + units.square() * explained.square().sum(1)
+    free = 1 - basis.square().sum(1, keepdim=True) - units.square()
+    return (squares / free.clamp(min=LEAST_FREEDOM).square()).sum(0)
+
+
 def _chosen(
     candidates: Features, shared: Tensor, roots: Tensor, wanted: Tensor, most: int
 ) -> Tensor:
     """Forward selection, as in Friedman's MARS: each new term is an old one times one more piece.
 
     For every such product, it keeps the squared length of what is outside the chosen terms' span,
-    and its inner products with what is left of `wanted`.
+    and its inner products with what is left of `wanted`. Of those that gain most, it takes the one
+    that does best on points left out, since a term that serves one far point bends the rest.
     """
     pieces, linear = candidates.pieces(shared), 1 + shared.shape[1]
     terms: list[tuple[int, ...]] = [(), *((piece,) for piece in range(1, linear))]
@@ -138,14 +152,20 @@ def _chosen(
                 lengths, outside = torch.cat([lengths, length]), torch.cat([outside, rest])
                 inner = torch.cat([inner, both[None, :, : wanted.shape[1]]])
         gains = (inner.norm(dim=2).square() / outside).where(outside > COLLINEAR * lengths, 0.0)
-        parent, piece = divmod(int(gains.argmax()), pieces.shape[1])
+        best = gains.flatten().topk(min(SHORTLIST, gains.numel()))
+        rows, used = best.indices // pieces.shape[1], best.indices % pieces.shape[1]
+        options = values[:, rows] * pieces[:, used]
+        units = options - basis @ (basis.mT @ options)
+        units = units / units.norm(dim=0)
+        savings = _left_out(basis, wanted, 0 * units[:, :1]) - _left_out(basis, wanted, units)
+        choice = int(savings.where(best.values > 0, 0.0).nan_to_num(0).argmax())
         chance = float(wanted.square().sum()) / len(wanted)
-        if not gains[parent, piece] > max(SMALLEST_GAIN, SIGNIFICANCE * chance):
+        if not min(savings[choice], best.values[choice]) > max(
+            SMALLEST_GAIN, SIGNIFICANCE * chance
+        ):
             break
-        terms.append((*parents[parent], piece))
-        fresh = [(terms[-1], values[:, parent] * pieces[:, piece])]
-        unit = fresh[0][1] - basis @ (basis.mT @ fresh[0][1])
-        unit = unit / unit.norm()
+        terms.append((*parents[int(rows[choice])], int(used[choice])))
+        fresh, unit = [(terms[-1], options[:, choice])], units[:, choice]
         along, explained = (values * unit[:, None]).mT @ pieces, unit @ wanted
         outside -= along.square()
         inner.addcmul_(along[:, :, None], explained, value=-1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -67,11 +67,14 @@ class Start:
     extent: Extent | None = None
 
 
-def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start:
-    """Search for modes from the user's starts, any warm start, and dispersed points."""
+def find_start(
+    job: Job, draws: Tensor | None, earlier: Earlier | None, leads: Sequence[Tensor] = ()
+) -> Start:
+    """Search for modes from the user's starts, any `leads` or warm start, and dispersed points."""
     density, device = job.density, job.options.device
     given = [density.initial_point(values, job.seed())[None] for values in job.options.inits]
-    covariance = None
+    given += leads
+    sure, covariance = sum(map(len, given)), None
     if draws is not None:
         picks = torch.linspace(0, len(draws) - 1, min(len(draws), CLUSTERED_DRAWS)).long()
         given.append(draws[picks])
@@ -83,7 +86,7 @@ def find_start(job: Job, draws: Tensor | None, earlier: Earlier | None) -> Start
         given.append(box_starts(job, FIRST_STARTS))
     starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
     if density.dim > DENSE_LIMIT:
-        return _scanned(job, large_start(job, starts, draws))
+        return _scanned(job, large_start(job, starts, draws, sure))
 
     search = search_modes(job, starts, covariance)
     modes = search.modes
@@ -151,11 +154,11 @@ def _uninformed(job: Job, starts: Tensor) -> TransportMap:
     return TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
 
 
-def large_start(job: Job, starts: Tensor, draws: Tensor | None) -> Start:
+def large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int = 0) -> Start:
     """In many dimensions the map has one component, and the search only looks for trouble."""
     density, wanted = job.density, job.options.search
-    # The user's starts come first. Then come the others in random order, each with its mirror.
-    given = min(len(job.options.inits), len(starts))
+    # The `sure` starts come first. Then come the others in random order, each with its mirror.
+    given = min(sure, len(starts))
     rest = starts[given:][torch.randperm(len(starts) - given, generator=job.generator)]
     rest = torch.cat([rest, box_starts(job, max(SCOUTS, wanted or 0), BOX_RADII)])
     starts = torch.cat([starts[:given], torch.stack([rest, -rest], dim=1).flatten(0, 1)])

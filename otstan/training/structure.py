@@ -56,7 +56,7 @@ class _Base:
         return torch.cat(parts)
 
     def changes(self, moved: Tensor) -> Tensor:
-        """The same as shares of the gradient: infinite for the moved coordinates, and for failures."""
+        """The same as shares of the gradient: infinite for moved coordinates, and for failures."""
         shares = self.differences(moved).abs() / self.gradient.abs().clamp(min=1e-300)
         return shares.nan_to_num(math.inf).masked_fill(moved, math.inf)
 

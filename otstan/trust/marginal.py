@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from otstan.maps.continuous import reference_log_prob
+from otstan.maps.continuous import reference_log_prob, standard_normal
 from otstan.maps.curves import RESOLUTIONS, tabulated
 from otstan.maps.groups import Grouping, Shapes, solve_upper, times
 from otstan.targets.density import Density, Derived
@@ -29,12 +29,12 @@ from otstan.targets.density import Density, Derived
 # A gradient of the marginal needs a solution this close, in nats. For a value it is enough that
 # the last step promised less than the second number in all, and the third in any one group.
 TIGHT_GAIN, LOOSE_GAIN, GROUP_GAIN = 1e-3, 1.0, 0.05
-TIGHT_ITERATIONS, LOOSE_ITERATIONS = 30, 10
+TIGHT_ITERATIONS, LOOSE_ITERATIONS = 14, 10
 # Beyond this gain, rounding spoils even the exact step of a Gaussian.
 EXACT_GAIN, ROUNDING = 1e5, 1e-7
 # Where a group is not concave, or hardly, a step may divide its precision by no more than this.
 FLATTEST = 0.15
-LARGEST_BEND, WEIGHT_RANGE, CURVE_DAMPING = 0.7, 16.0, 2e-4
+LARGEST_BEND, WEIGHT_RANGE, CURVE_DAMPING = 0.7, 16.0, 3e-4
 FINE_NODES, FINE_SPACING = 7, 0.6
 # A step that lowers the bound by more than this many nats is cut to this share.
 SLACK, RETREAT, STALLED = 0.1, 0.3, 0.6
@@ -42,7 +42,7 @@ SLACK, RETREAT, STALLED = 0.1, 0.3, 0.6
 NARROWINGS, NARROWING = 2, 30.0
 # A scale this small against its mean is lost in rounding.
 RESOLUTION, STEEPEST = 1e-11, 1e60
-BATCH_ELEMENTS = 2**19
+BATCH_ELEMENTS, SAMPLED_POINTS = 2**19, 16
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,13 @@ class _Rule:
 
 
 @cache
+def _roughness(weights: int) -> Tensor:
+    """A faint penalty. Weights that alternate hardly change a curve, and would drift without it."""
+    differences = torch.eye(weights, dtype=torch.float64).diff(n=2, dim=0)
+    return CURVE_DAMPING * differences.mT @ differences
+
+
+@cache
 def _rule(weights: int, device: torch.device) -> _Rule:
     if not weights:
         rows = [[-1, 0, 1], [0.5, 0, 0.5], [0.5, -1, 0.5]]
@@ -94,8 +101,7 @@ def _rule(weights: int, device: torch.device) -> _Rule:
     values, (slopes, seconds) = pad(table[0], (1, 0), value=1), pad(table[1:], (1, 0))
     metric = (values.mT * masses) @ (values + nodes[:, None] * slopes - seconds)
     gaussian = torch.block_diag(masses.new_ones(1, 1), masses.new_ones(weights, 1))
-    rough = pad(torch.eye(weights).to(metric).diff(dim=0), (1, 0))
-    natural = torch.linalg.inv(metric + CURVE_DAMPING * rough.mT @ rough)
+    natural = torch.linalg.inv(metric + pad(_roughness(weights).to(metric), (1, 0, 1, 0)))
     natural -= gaussian @ torch.linalg.inv(gaussian.mT @ metric @ gaussian) @ gaussian.mT
     return _Rule(nodes, masses, masses * (nodes.square() - 1) / 2, table, natural)
 
@@ -213,6 +219,7 @@ def _reshaped(
     """The step for the curves, and its gain. Each keeps a mean slope of one."""
     assert rule.table is not None and rule.natural is not None
     by_weights = weights * _mix(rule.table[0].mT * rule.masses, residuals)
+    by_weights = by_weights - _mix(_roughness(len(weights)).to(weights), weights.log())
     gradient = torch.cat([_mix(rule.masses[None], residuals), by_weights])
     step = _mix(rule.natural, gradient)
     gains = (step * gradient).sum(0).clamp(min=0)
@@ -269,6 +276,18 @@ class Marginal(Derived):
 
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
         return self.whole.unconstrain(values)[:, self.grouping.shared.cpu()]
+
+    def sampled(self, shared: Tensor) -> Tensor:
+        """The bound from random locals. Unlike a quadrature, no ascent can learn to flatter it."""
+        shapes, members = self.solve(shared).shapes, self.grouping.members
+        rows = torch.arange(len(shared), device=shared.device).repeat(SAMPLED_POINTS)
+        x = standard_normal(len(rows), members.numel(), self.generator).to(shared)
+        x = x.view(-1, *members.shape)
+        local, log_dets = shapes[rows].forward(x)
+        terms = (log_dets - reference_log_prob(x[..., None])) * self.grouping.real
+        values = self.whole.hastily(self.grouping.place(shared[rows], local)) + terms.sum((1, 2))
+        bounds = values.view(SAMPLED_POINTS, -1).mean(0) + self.grouping.log_det(shared)
+        return bounds.nan_to_num(-math.inf)
 
     def solve(self, shared: Tensor, *, tight: bool = False) -> Solved:
         members = self.grouping.members

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from otstan.maps.conditional import Nested
 from otstan.maps.continuous import TransportMap, reference_log_prob
-from otstan.maps.groups import Shapes, solve_upper
+from otstan.maps.groups import solve_upper
 from otstan.maps.mixture import Mixture, uniform
+from otstan.potentials.quadratic import identity
 from otstan.trust.marginal import Marginal
 from otstan.trust.probe import NEGLIGIBLE_SHARE, OUT_OF_REACH, gravest
 from otstan.trust.weights import Pool
@@ -26,7 +27,7 @@ RUNGS, FEWEST_RUNGS, MOST_POINTS, DISTANCES = 14, 6, 256, (1.5, 96.0)
 # A point this far below the mode cannot matter, at any of those distances.
 FALLEN_NATS = 30.0
 # A group's line is read at these distances in sd, and at this many values of the globals.
-NEAR, FAR = torch.arange(0.0, 8.0), 8 * 1.5 ** torch.arange(0.0, 18.0)
+NEAR, FAR = torch.arange(0.0, 8.0), 8 * 1.25 ** torch.arange(0.0, 24.0)
 PLACES, SERVED_SD = 4, 4.0
 # Six sd out, this share of a group's mass adds 4% to its variance.
 LARGEST_STRAY_SHARE = 1e-3
@@ -69,46 +70,41 @@ def tail_points(gaussian: TransportMap, generator: torch.Generator) -> tuple[Ten
     return points, log_prob + ratios.where((along >= low) & (along <= high), -math.inf).logsumexp(1)
 
 
-def has_stray_groups(marginal: Marginal, modes: Mixture, generator: torch.Generator) -> bool:
-    """Whether some group has a second mode beyond its curve's reach, which no chain would find.
+def stray_groups(marginal: Marginal, modes: Mixture, generator: torch.Generator) -> Tensor | None:
+    """If some groups have a second mode beyond their curves' reach, a point in each of the two.
 
     All groups move along one axis at once, and each one's slope, summed, gives its log density.
-    Coupled locals are searched by ascents instead.
     """
-    grouping = marginal.grouping
-    if grouping.loose or len(grouping.members) == 1:
-        return False
-    shared = modes.draw(max(1, PLACES // grouping.members.shape[1]), generator)
-    shapes = marginal.guess(shared)
-    distances = torch.cat([NEAR, FAR]).to(shared)
-    shares = torch.zeros_like(shapes.mean[0])
-    for row in range(len(shared)):
-        for axis in range(shares.shape[1]):
-            lines = [
-                _line(marginal, shared[row], shapes[row : row + 1], axis, sign * distances)
-                for sign in (1, -1)
-            ]
-            total = sum(masses.sum(0) for masses, _ in lines)
-            apart = sum((masses * beyond).sum(0) for masses, beyond in lines)
-            shares[:, axis] += apart / total / len(shared)
-    return bool((shares.nan_to_num(0) * grouping.real).max() > LARGEST_STRAY_SHARE)
+    grouping, size = marginal.grouping, marginal.grouping.members.shape[1]
+    distances = torch.cat([NEAR, FAR]).to(modes.log_weights)
+    offsets = torch.cat([distances[1:], -distances[1:]])
+    for shared in modes.draw(max(1, PLACES // size), generator)[:, None]:
+        shapes = marginal.guess(shared)
+        for unit in identity(shapes.mean[0, 0]):
+            direction = solve_upper(shapes.factor, unit * grouping.real[None])
+            lines = (
+                _line(marginal, shared, shapes.mean, direction, s * distances) for s in (1, -1)
+            )
+            heights, beyond = map(torch.cat, zip(*lines, strict=True))
+            shares = heights.softmax(0).nan_to_num(0) * beyond
+            if (stray := shares.sum(0) > LARGEST_STRAY_SHARE).any():
+                moved = shapes.mean + (offsets[shares.argmax(0)] * stray)[:, None] * direction
+                return grouping.place(shared.expand(2, -1), torch.cat([shapes.mean, moved]))
+    return None
 
 
 def _line(
-    marginal: Marginal, shared: Tensor, shapes: Shapes, axis: int, offsets: Tensor
+    marginal: Marginal, shared: Tensor, mean: Tensor, direction: Tensor, offsets: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each group's mass near each offset, and whether that is far out and past a valley."""
-    grouping, unit = marginal.grouping, torch.zeros_like(shapes.mean)
-    unit[..., axis] = 1
-    direction = solve_upper(shapes.factor, unit)
+    """Each group's log mass near each offset, and whether that is far out and past a valley."""
+    grouping, gaps = marginal.grouping, offsets.diff()[:, None]
     points = grouping.place(
-        shared.expand(len(offsets), -1), shapes.mean + offsets[:, None, None] * direction
+        shared.expand(len(offsets), -1), mean + offsets[:, None, None] * direction
     )
     values, gradients = marginal.whole.evaluate(points, gradient=True, hasty=True)
     assert gradients is not None
     slopes = (grouping.pull(points, gradients)[1] * direction).sum(2)
-    gaps = offsets.diff()[:, None]
-    heights = (gaps * (slopes[1:] + slopes[:-1]) / 2).cumsum(0)
-    heights = heights.where(values[1:, None].isfinite().cumprod(0).bool(), -math.inf)
+    heights = (gaps * (slopes[1:] + slopes[:-1]) / 2).cumsum(0) + gaps.abs().log()
     rising = (slopes[1:] * gaps > 0) & (offsets[1:, None].abs() >= SERVED_SD)
-    return (heights - heights.amax(0).clamp(min=0)).exp() * gaps.abs(), rising.cumsum(0) > 0
+    readable = values[1:, None].isfinite().cumprod(0).bool()
+    return heights.where(readable, -math.inf), rising.cumsum(0) > 0

@@ -49,6 +49,8 @@ COVERED_SHARE = 0.6
 DOUBTFUL_SD = 0.1
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
+# In the coordinates of a conditional map this close, chains need little warm-up.
+STRAIGHT_DIVERGENCE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ class Attempt:
     guide: Attempt | None = None
     """A conditional map that is not this sampler's own, in whose coordinates its MCMC moves."""
     marginal: Marginal | None = None
-    """For a conditional map, the solver that its checks use, if training wants to see their points."""
+    """The solver for a conditional map's checks, if training wants to see their points."""
 
     def examine(self) -> None:
         """Measure the map's bias on fresh points."""
@@ -227,8 +229,10 @@ class Attempt:
             starts = pool.points[pool.log_weights >= pool.log_weights.median()]
         starts = starts[torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]]
         if isinstance(nested := sampler.proposal, Nested):
-            metric = nested.straightened
-            return tuning.start_chains(job.density, metric, starts, job.generator, nested.local)
+            close = guide.weighed().divergence < STRAIGHT_DIVERGENCE
+            windows = tuning.STRAIGHT_WINDOWS if close else tuning.WINDOWS
+            metric, change = nested.straightened, nested.local
+            return tuning.start_chains(job.density, metric, starts, job.generator, change, windows)
         return tuning.start_chains(job.density, sampler.metric, starts, job.generator)
 
     def _resampled(self) -> Sample | None:

@@ -41,13 +41,13 @@ def start_chains(
     points: Tensor,
     generator: torch.Generator,
     change: LocalMap | None = None,
+    windows: tuple[int, ...] = WINDOWS,
 ) -> Kernel:
     """With a `change`, the chains move in its coordinates, which are those of `metric`."""
     kernel = Kernel(metric, points, density.dim**-0.25, math.pi, ACCEPTANCE_AIMS[0])
-    if change is None:
-        return tune(density, kernel, WINDOWS, generator)
-    kernel = kernel.replace(points=change.inverse(points), changes=(change,))
-    return tune(density, kernel, STRAIGHT_WINDOWS, generator)
+    if change is not None:
+        kernel = kernel.replace(points=change.inverse(points), changes=(change,))
+    return tune(density, kernel, windows, generator)
 
 
 def tune(
