@@ -37,6 +37,7 @@ def regressed(shapes: Shapes, anchors: Tensor) -> list[Tensor]:
     These are the distance from the anchors in sd, the factor's log diagonal, and then any log
     weights. Larger groups add their columns' log lengths, and the unit columns' upper entries. So
     rescaling a local only shifts a logarithm, and centred and non-centred programs are alike.
+    Any shear comes last, in sd.
     """
     parts = [times(shapes.factor, shapes.mean - anchors)[:, None], shapes.diagonal.log()[:, None]]
     if shapes.weights is not None:
@@ -47,6 +48,8 @@ def regressed(shapes: Shapes, anchors: Tensor) -> list[Tensor]:
         rows, columns = torch.triu_indices(size, size, 1, device=lengths.device)
         unit = shapes.factor[..., rows, columns] / lengths[..., columns]
         parts += [lengths.log()[:, None], unit[:, None]]
+    if shapes.shear is not None:
+        parts.append((shapes.shear * shapes.diagonal[..., None])[:, None])
     return parts
 
 
@@ -63,6 +66,8 @@ class LocalMap(Record):
     typical: Tensor
     """The factor's log diagonal in the bulk."""
     curved: bool
+    shears: Tensor | None = None
+    """The coefficients of any shear, which are not among the others."""
 
     def shapes(self, shared: Tensor) -> Shapes:
         members, features = self.grouping.members, self.features(shared)
@@ -84,9 +89,10 @@ class LocalMap(Record):
             factor = factor[..., 0].diag_embed()
             factor[..., rows, columns] = upper * scales(self.coefficients[-2])[..., columns]
         anchors = torch.addmm(self.anchors[0], shared, self.anchors[1:]).view(-1, *members.shape)
-        return Shapes(
-            anchors + solve_upper(factor, predicted(self.coefficients[0])), factor, weights
-        )
+        mean, shear = anchors + solve_upper(factor, predicted(self.coefficients[0])), None
+        if self.shears is not None:
+            shear = predicted(self.shears) / factor.diagonal(dim1=-2, dim2=-1)[..., None]
+        return Shapes(mean, factor, weights, shear)
 
     @cached_property
     def _log_scale_bounds(self) -> tuple[Tensor, Tensor]:
@@ -99,7 +105,9 @@ class LocalMap(Record):
     @cached_property
     def block(self) -> int:
         """How many rows to work on at once."""
-        numbers = sum(part[0].numel() for part in self.coefficients)
+        numbers = sum(
+            part[0].numel() for part in (*self.coefficients, self.shears) if part is not None
+        )
         return max(SMALLEST_BLOCK, BLOCK_ELEMENTS // numbers)
 
     def push(self, u: Tensor) -> tuple[Tensor, Tensor]:

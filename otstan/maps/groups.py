@@ -30,6 +30,9 @@ class Grouping(Record):
     """Whether the groups are only nearly independent."""
     stretch: Tensor | None = None
     """(globals, locals). After the frame, the locals are multiplied by exp(globals · stretch)."""
+    bridge: int = 0
+    """The last this many groups have one member each, and the rest are independent only given
+    those. They are the smaller factor of a crossed design, and its fixed effects."""
 
     @cached_property
     def real(self) -> Tensor:
@@ -114,27 +117,39 @@ class Shapes:
     """(n, groups, size, size), upper triangular."""
     weights: Tensor | None = None
     """(resolution, n, groups, size), for the curves. None stands for straight lines."""
+    shear: Tensor | None = None
+    """(n, groups, size, bridge): what each local gains from the x of the bridge. Within the bridge
+    it is strictly upper triangular, so it adds nothing to the determinant."""
 
     def __len__(self) -> int:
         return len(self.mean)
 
     def __getitem__(self, rows: Tensor | slice) -> Shapes:
         weights = None if self.weights is None else self.weights[:, rows]
-        return Shapes(self.mean[rows], self.factor[rows], weights)
+        return Shapes(
+            self.mean[rows],
+            self.factor[rows],
+            weights,
+            None if self.shear is None else self.shear[rows],
+        )
 
     def __setitem__(self, rows: Tensor, other: Shapes) -> None:
         self.mean[rows], self.factor[rows] = other.mean, other.factor
         if self.weights is not None and other.weights is not None:
             self.weights[:, rows] = other.weights
+        if self.shear is not None and other.shear is not None:
+            self.shear[rows] = other.shear
 
     @classmethod
     def combine(cls, parts: Sequence[Shapes], how: Callable[[list[Tensor], int], Tensor]) -> Shapes:
         """Field by field. `how` also gets the axis of the rows."""
         weights = [part.weights for part in parts if part.weights is not None]
+        shears = [part.shear for part in parts if part.shear is not None]
         return cls(
             how([part.mean for part in parts], 0),
             how([part.factor for part in parts], 0),
             how(weights, 1) if weights else None,
+            how(shears, 0) if shears else None,
         )
 
     @property
@@ -147,14 +162,31 @@ class Shapes:
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The locals, and each one's term of the log determinant."""
-        if self.weights is None:
-            return self.mean + solve_upper(self.factor, x), -self.diagonal.log()
-        y, slope = bent(self.weights, x)
-        return self.mean + solve_upper(self.factor, y), (slope / self.diagonal).log()
+        y, slope = (x, 1.0) if self.weights is None else bent(self.weights, x)
+        local = self.mean + solve_upper(self.factor, y)
+        if self.shear is not None:
+            local = local + sheared(self.shear, x[:, -self.shear.shape[-1] :, 0])
+        return local, (slope / self.diagonal).log()
 
     def inverse(self, local: Tensor) -> Tensor:
-        y = times(self.factor, local - self.mean)
+        gaps = local - self.mean
+        if self.shear is not None:
+            rows = slice(-self.shear.shape[-1], None)
+            own = self.shear[:, rows, 0] + self.diagonal[:, rows, 0].reciprocal().diag_embed()
+            gaps = gaps - sheared(self.shear, solve_upper(own, gaps[:, rows, 0]))
+        y = times(self.factor, gaps)
         return y if self.weights is None else unbent(self.weights, y)
+
+
+def sheared(shear: Tensor, bridge: Tensor) -> Tensor:
+    return (shear.flatten(1, 2) @ bridge[:, :, None]).view(shear.shape[:3])
+
+
+def shear_mask(grouping: Grouping) -> Tensor:
+    """Where a shear may be other than zero."""
+    mask = grouping.real[..., None].repeat(1, 1, grouping.bridge)
+    mask[-grouping.bridge :, 0] = mask[-grouping.bridge :, 0].triu(1)
+    return mask
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:

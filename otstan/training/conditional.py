@@ -86,15 +86,12 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
         return None
     assert isinstance(sampler.proposal, Nested)
     with job.stage("check"):
-        grouping = design.grouping
-        if grouping.loose or len(grouping.members) == 1:
-            strays = (
-                Given(job, grouping.shared, places[0][0]).modes()
-                if job.options.search != 0
-                else None
-            )
-        else:
+        grouping, strays = design.grouping, None
+        apart = not grouping.loose and len(grouping.members) > 1
+        if apart:
             strays = stray_groups(marginal, sampler.proposal.metric, job.generator)
+        if strays is None and (grouping.bridge or not apart) and job.options.search != 0:
+            strays = Given(job, grouping.shared, places[0][0]).modes()
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 

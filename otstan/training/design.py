@@ -31,7 +31,8 @@ class Design:
 
     def __init__(self, job: Job, grouping: Grouping, point: Tensor, scale: float = FIRST_SCALE):
         mean = grouping.recall(point[None])[1]
-        self.first = Shapes(mean, torch.full_like(mean, 1 / scale).diag_embed())
+        shear = mean.new_zeros(*mean.shape, grouping.bridge) if grouping.bridge else None
+        self.first = Shapes(mean, torch.full_like(mean, 1 / scale).diag_embed(), None, shear)
         self.parts: list[Solved] = []
         self.leads: list[Tensor] = []
         """Whole points that belong to modes which the map does not cover."""

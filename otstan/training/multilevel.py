@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from otstan.job import Job
 from otstan.maps.groups import Grouping
 from otstan.training.conditional import Fitted, fit_conditional
 from otstan.training.design import Design, Summit, summit
-from otstan.training.frames import coupled
+from otstan.training.frames import LARGEST_FRAME, coupled
 from otstan.training.given import Given
 from otstan.training.search import box_starts
 from otstan.training.start import Earlier
@@ -21,10 +21,8 @@ from otstan.training.structure import CROSSED_LEVELS, Structure
 from otstan.trust.sampler import Attempt
 
 START_RADII, GIVEN_DRAWS = (0.1, 2.0), 4
-# A convex map cannot follow the neck of more crossed effects than this.
-MOST_CROSSED_HUBS = 16
 # Above the first divergence another reading is tried, and above the second the convex family too.
-CLOSE, CONVINCING = 1.5, 8.0
+CLOSE, CONVINCING = 1.2, 8.0
 
 
 @dataclass(frozen=True)
@@ -89,11 +87,14 @@ class Multilevel:
                 return
             grouping = structure.independent(eager)
             crossed = grouping is not None and structure.crossed(grouping)
-        if crossed and grouping and len(grouping.shared) > MOST_CROSSED_HUBS:
-            grouping = None
-        for reading in (self._together, self._apart)[:: 1 if crossed else -1]:
+        readings = [partial(self._apart, grouping), partial(self._together, grouping, eager)]
+        if crossed and grouping:
+            # A basis is cheap but may not serve, and a bridge is exact but takes many gradients.
+            readings = [readings[1], partial(self._apart, structure.bridged(grouping) or grouping)]
+            readings = readings[:: -1 if job.density.dim > LARGEST_FRAME else 1]
+        for reading in readings:
             with job.stage("start"):
-                found = reading(structure, grouping, eager)
+                found = reading(structure)
             if found:
                 fitted = fit_conditional(job, *found)
                 self.leads += found[0].leads
@@ -102,13 +103,13 @@ class Multilevel:
             if self.leads:
                 return
 
-    def _starts(self, structure: Structure, shared: Tensor) -> Tensor | None:
-        """Whole points to start from; None if these globals have been tried.
+    def _starts(self, structure: Structure, shared: Tensor, apart: bool) -> Tensor | None:
+        """Whole points to start from; None if this reading has been tried.
 
         Without any of the user's, all but the scales first climb, which is far cheaper than
         moving a location on the marginal.
         """
-        if (key := tuple(shared.tolist())) in self.tried:
+        if (key := (apart, *shared.tolist())) in self.tried:
             return None
         self.tried.add(key)
         near, far = box_starts(self.job, 2, START_RADII)
@@ -118,20 +119,20 @@ class Multilevel:
         return torch.cat([self._given, near[None], far[None]])
 
     def _apart(
-        self, structure: Structure, grouping: Grouping | None, eager: bool
+        self, grouping: Grouping | None, structure: Structure
     ) -> tuple[Design, Summit] | None:
-        if grouping is None or (starts := self._starts(structure, grouping.shared)) is None:
+        if grouping is None or (starts := self._starts(structure, grouping.shared, True)) is None:
             return None
         design = Design(self.job, grouping, starts[0])
         found = summit(design.marginal, starts[:, grouping.shared])
         return (design, found) if found else None
 
     def _together(
-        self, structure: Structure, grouping: Grouping | None, eager: bool
+        self, grouping: Grouping | None, eager: bool, structure: Structure
     ) -> tuple[Design, Summit] | None:
         shared = structure.scales(eager)
         # Without a few more hubs than scales, this reading has nothing to add to the other.
         if shared is None or (grouping and len(grouping.shared) < len(shared) + CROSSED_LEVELS):
             return None
-        starts = self._starts(structure, shared)
+        starts = self._starts(structure, shared, False)
         return None if starts is None else coupled(self.job, shared, structure.hubs(), starts)

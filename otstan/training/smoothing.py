@@ -10,7 +10,7 @@ from torch import Tensor
 from otstan.maps.conditional import LOG_SCALE_RANGE, LocalMap, regressed
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.features import HINGE, LINE, ONE, STEP, Features
-from otstan.maps.groups import Grouping
+from otstan.maps.groups import Grouping, shear_mask
 from otstan.trust.marginal import Solved
 
 # A point counts as this power of its density, so that far tails are fitted too, down to this depth.
@@ -57,7 +57,7 @@ def smoothed(
         return regressed(shapes, (affine @ anchors).view_as(shapes.mean))
 
     first = targets(_anchors(affine, lengths, means, affine[:, :0]))
-    scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0]
+    scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0, 1.0]
     sketch = sum(
         scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
         for scale, part in zip(scales, first, strict=False)
@@ -72,12 +72,13 @@ def smoothed(
     anchors = _anchors(affine, lengths, means, torch.linalg.qr(design).Q)
     solver = _least_squares(design, roots[:, 0].diag())
     coefficients = [(solver @ p.flatten(1)).view(-1, *p.shape[1:]) for p in targets(anchors)]
+    shears = coefficients.pop() * shear_mask(grouping) if grouping.bridge else None
     if (size := grouping.members.shape[1]) > 1:
         coefficients[-1] *= grouping.real[:, torch.triu_indices(size, size, 1)[1]]
     slopes = anchors[1:] / widths[:, None]
     anchors = torch.cat([anchors[:1] - center @ slopes, slopes])
     curved = shapes.weights is not None
-    return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved)
+    return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved, shears)
 
 
 def _least_squares(design: Tensor, targets: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
@@ -22,6 +23,8 @@ MOST_GLOBALS, MOST_SCALES = 64, 12
 GLOBAL_COST = 1.5
 # Groups are padded to the largest, which may multiply the numbers held by this much.
 LARGEST_GROUP, MOST_PADDING = 48, 16
+# A bridge adds a number for each of its members and each local, to every solution and every draw.
+LARGEST_SHEAR = 100_000
 # Random sets of locals are moved, with each of these shares in turn. Two groups of up to
 # LARGEST_GROUP then answer alike to all of them less than once in the square of their number.
 SHARES, TESTS_PER_BIT, SPREADINGS = (1 / 2, 1 / 3, 1 / 6, 1 / 16, 1 / 48), 8, 4
@@ -167,13 +170,17 @@ class Structure:
     def scales(self, eager: bool) -> Tensor | None:
         """The globals of coupled locals. Unless `eager`, some of them must be others' scales."""
         dim, fewest = len(self.base.point), 1 if eager else FEWEST_COUPLED
-        if dim <= fewest:
+        if dim <= fewest or not (eager or self._multipliers[0].any()):
             return None
+        return self._scales if 0 < len(self._scales) <= dim - fewest else None
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        """The noise and the shapes of a likelihood join the multipliers.
+
+        Those have bounds, and with a normal likelihood they are all that is not Gaussian.
+        """
         chosen = self._multipliers[0]
-        if not (eager or chosen.any()):
-            return None
-        # The noise and the shapes of a likelihood join them. Those have bounds, and with a normal
-        # likelihood they are all that is not Gaussian.
         base, units = self.base, self.base.alone(self.moved)
         slopes = [base.gradient[self.moved] + base.differences(units, s)[units] for s in (1, -1)]
         points = torch.cat(
@@ -185,7 +192,7 @@ class Structure:
         for extra in (bounded, _bent(base.gradient[self.moved], *slopes)):
             if (extra & ~chosen).sum() <= min(MOST_SCALES, len(extra) / 2):
                 chosen = chosen | extra
-        return self.moved[chosen].sort().values if 0 < chosen.sum() <= dim - fewest else None
+        return self.moved[chosen].sort().values
 
     def crossed(self, grouping: Grouping) -> bool:
         """Whether some of these globals are effects with a scale, and so a neck, of their own."""
@@ -194,6 +201,18 @@ class Structure:
         scales, members = self._multipliers
         effects = members.index_fill(0, self.moved[scales], False)
         return bool(effects[grouping.shared].sum() >= CROSSED_LEVELS)
+
+    def bridged(self, grouping: Grouping) -> Grouping | None:
+        """The same groups, with only the scales as globals, and the other hubs as their bridge."""
+        if (scales := self.scales(False)) is None:
+            return None
+        members = grouping.members.masked_fill(torch.isin(grouping.members, scales), -1)
+        members = members.sort(dim=1, descending=True).values
+        members = members[members[:, 0] >= 0][:, (members >= 0).any(0)]
+        hubs = grouping.shared[~torch.isin(grouping.shared, scales)]
+        members = torch.cat([members, pad(hubs[:, None], (0, members.shape[1] - 1), value=-1)])
+        fits = 0 < len(hubs) * members.numel() <= LARGEST_SHEAR
+        return Grouping(scales, members, bridge=len(hubs)) if fits else None
 
     @cached_property
     def _multipliers(self) -> tuple[Tensor, Tensor]:

@@ -82,6 +82,7 @@ def stray_groups(marginal: Marginal, modes: Mixture, generator: torch.Generator)
         shapes = marginal.guess(shared)
         for unit in identity(shapes.mean[0, 0]):
             direction = solve_upper(shapes.factor, unit * grouping.real[None])
+            direction[:, len(grouping.members) - grouping.bridge :] = 0
             lines = (
                 _line(marginal, shared, shapes.mean, direction, s * distances) for s in (1, -1)
             )
