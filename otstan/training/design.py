@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -23,7 +24,7 @@ STRIDE, RESTARTS, RESTART_SCALE, AGREED_NATS, LOST_NATS = 1.5, 8, 0.5, 0.2, 30.0
 # A pass may widen the Gaussian threefold, narrow it a hundredfold, and move it this many sd.
 PASSES, PRECISION_RANGE, LONGEST_MOVE = 8, (1 / 9, 1e4), 1.5
 SETTLED_PRECISION, SETTLED_MOVE = 2.5, 0.6
-MOST_POINTS = 2048
+MOST_POINTS, PATIENCE = 2048, 6
 
 
 class Design:
@@ -123,7 +124,11 @@ def summit(
     marginal: Marginal, starts: Tensor, covariance: Tensor | None = None, *, brief: bool = False
 ) -> Summit | None:
     """The highest of the ascents, and its Gaussian."""
+    marginal.patience = math.inf if brief else PATIENCE
     runs = _ascents(marginal, starts, covariance, brief)
+    lost, marginal.patience = marginal.failures >= marginal.patience, math.inf
+    if lost:
+        return None
     disputed = runs.values.max() - runs.values.min() > AGREED_NATS
     best = int((marginal.sampled(runs.points) if disputed else runs.values).argmax())
     if not runs.values[best].isfinite():

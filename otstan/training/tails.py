@@ -14,13 +14,16 @@ from torch import Tensor
 
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Blend, Defensive
+from otstan.potentials.quadratic import identity
 from otstan.targets.density import Density
 from otstan.trust.ridges import profiles
 
 # Profiles are followed to these distances in sd, until they have fallen this far.
 DISTANCES, FALLEN_NATS = (2.5, 4.0, 6.0, 9.0, 13.0, 19.0, 28.0, 40.0), 11.0
 ITERATIONS, ARRIVED_NATS, HEAVY_NATS = 3, 0.3, 0.5
-WIDENING = 1.2
+WIDENING = 1.1
+# For up to this many globals, curvature is read across each component, over this many sd.
+MOST_MEASURED, SPAN, CURVATURE_RANGE = 12, 1.5, (1 / 9, 4.0)
 EXPLORING_SHARE = 0.3
 # In the end a component's share is this times the root of the mass that the map leaves to it,
 # within these bounds on the total.
@@ -47,8 +50,10 @@ class Tails:
         peak = gaussian.log_prob(center)
         heights = values - density(center) + peak
         heavy = heights - gaussian.log_prob(points) > HEAVY_NATS
+        points, values, heights = points[heavy], values[heavy], heights[heavy]
+        factors = _measured(density, gaussian, points, values, factors[heavy])
         rows = zip((center, gaussian.scale[None], peak), (points, factors, heights), strict=True)
-        return cls(*(torch.cat([first, rest[heavy]]) for first, rest in rows))
+        return cls(*map(torch.cat, rows))
 
     def exploring(self, main: Defensive) -> Blend:
         """For training, in which every stretch counts alike."""
@@ -65,3 +70,23 @@ class Tails:
 
     def _blend(self, main: Defensive, shares: Tensor) -> Blend:
         return Blend(main, self.centers, WIDENING * self.factors, shares)
+
+
+def _measured(
+    density: Density, gaussian: TransportMap, points: Tensor, values: Tensor, factors: Tensor
+) -> Tensor:
+    """The factors, with each other global's width measured on the spot.
+
+    In a neck, a correlation falls back on its prior, and a mean is known better.
+    """
+    if not 1 < gaussian.dim <= MOST_MEASURED or not len(points):
+        return factors
+    axes = ((points - gaussian.center) / gaussian.widths()).abs().argmax(1)
+    others = (identity(gaussian.center)[axes] == 0).nonzero().unbind(1)
+    widths = torch.linalg.inv(factors).norm(dim=1).reciprocal()
+    steps = SPAN * widths.diag_embed()[others]
+    sides = density(torch.cat([points[others[0]] + steps, points[others[0]] - steps]))
+    curvatures = (2 * values[others[0]] - sides.view(2, -1).sum(0)) / SPAN**2
+    ratios = torch.ones_like(points)
+    ratios[others] = curvatures.clamp(*CURVATURE_RANGE).rsqrt()
+    return ratios[:, :, None] * factors

@@ -71,6 +71,9 @@ class Marginal(Derived):
         """A point that will not reach this value is given up."""
         self.keep: Callable[[Solved], None] = lambda solved: None
         """It is shown each batch's solutions."""
+        self.patience = math.inf
+        """After this many batches in a row with no solution, the density fails at no cost."""
+        self.failures = 0
         self._fixed_signs = self._signs(1)
 
     def _signs(self, count: int) -> Tensor:
@@ -82,7 +85,10 @@ class Marginal(Derived):
         return (2.0 * bits - 1).to(members.device, torch.float64)
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        if self.failures >= self.patience:
+            return points.new_full((len(points),), -math.inf), 0 * points if gradient else None
         solved = self.solve(points, tight=gradient)
+        self.failures = 0 if solved.misfits.isfinite().any() else self.failures + 1
         return solved.values, solved.gradients if gradient else None
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
