@@ -21,7 +21,7 @@ LEVELS = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 
 @dataclass(frozen=True)
 class Quantiles(Reference):
-    """Several scales have heavy tails, so draws are judged by their shares below three quantiles."""
+    """Several scales have heavy tails, so draws are judged at three quantiles."""
 
     quantiles: np.ndarray
     ess: np.ndarray

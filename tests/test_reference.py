@@ -40,7 +40,7 @@ def test_the_maps_own_draws_are_right(run):
 
 def test_a_map_that_cannot_fit_is_not_called_good(run):
     with pytest.warns(otstan.OtstanWarning, match="correct=True"):
-        fit, _ = run("poisson_gp", seed=1, correct=False, warm_start="optimize")
+        fit, _ = run("poisson_gp", seed=1, correct=False, family="affine")
     assert fit.diagnose().verdict == "unreliable"
 
 

@@ -40,6 +40,7 @@ FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
 GOAL, PROGRESS = 0.15, 0.8
 # So few points cannot improve on a map this close, and undamped steps would fit their noise.
 CLOSE, LEAST_DAMPING = 0.01, 0.01
+ROUGH_DIVERGENCE = 1.5
 # The tails have components of their own, so the map's defensive shares are small.
 MAIN_SHARES = (0.92, 0.04, 0.01, 0.03)
 # The first rounds' regressions only give the solver its starts.
@@ -138,7 +139,10 @@ def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Blend 
         transport = add_units(inner, transport)
     count = min(max(size, FEWEST_POINTS), MOST_POINTS)
     regression, last = Regression(MOST_ROUNDS * count, STEPS, least=LEAST_DAMPING), float("inf")
-    tails = Tails.of(design.marginal, gaussian)
+    # Where no weights could be even, the map only has to straighten the space for MCMC.
+    left = design.marginal.sampled(gaussian.center[None], FEWEST_POINTS).var()
+    rough = job.options.correct and left > ROUGH_DIVERGENCE
+    tails = Tails.of(design.marginal, gaussian, follow=not rough)
     for index in range(1, MOST_ROUNDS + 1):
         if index <= 2:
             design.map = _smoothed(job, design, gaussian, EARLY_FEATURES * index)
@@ -147,6 +151,8 @@ def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Blend 
         if not pool.ess:
             return None
         job.log("conditional", pool.divergence)
+        if rough:
+            break
         if convex and pool.divergence > CLOSE:
             transport = regression.improved(transport, drawn.reference, pool)
         if index >= FEWEST_ROUNDS and not GOAL < pool.divergence < PROGRESS * last:

@@ -124,13 +124,12 @@ def summit(
     marginal: Marginal, starts: Tensor, covariance: Tensor | None = None, *, brief: bool = False
 ) -> Summit | None:
     """The highest of the ascents, and its Gaussian."""
-    marginal.patience = math.inf if brief else PATIENCE
-    runs = _ascents(marginal, starts, covariance, brief)
-    lost, marginal.patience = marginal.failures >= marginal.patience, math.inf
-    if lost:
-        return None
+    with marginal.bounded(failures=math.inf if brief else PATIENCE):
+        runs = _ascents(marginal, starts, covariance, brief)
+        if marginal.spent:
+            return None
     disputed = runs.values.max() - runs.values.min() > AGREED_NATS
-    best = int((marginal.sampled(runs.points) if disputed else runs.values).argmax())
+    best = int((marginal.sampled(runs.points).mean(0) if disputed else runs.values).argmax())
     if not runs.values[best].isfinite():
         return None
     first = TransportMap.gaussian(runs.points[best], factor_of(runs.covariances[best]))

@@ -22,6 +22,8 @@ from otstan.trust.kernel import Changed
 # A scale is pushed this far each way, and held there while the other globals climb. Where prior and
 # data conflict, or two scales can explain the same spread, that leads to the other mode.
 PUSH, MOST_PUSHED, HELD_ITERATIONS, FREE_ITERATIONS = 3.5, 4, 10, 20
+# In a large group or bridge each step takes many gradients, and either stage ends after these.
+STAGE_EVALUATIONS = 8000
 # A global is a scale if one unit of it moves some local's log sd by this much.
 SCALE_EFFECT = 0.05
 # An ascent has come back if it ends this many sd from the mode. It has found another if the
@@ -77,10 +79,12 @@ def _pushed(job: Job, design: Design, found: Summit, effects: Tensor) -> Ascent:
     starts[: len(units) // 2] -= 2 * PUSH * units[: len(units) // 2]
     if len(starts) and len(center) > 1:
         held = covariance.diagonal().diag() * (1 - units)[:, None]
-        starts = climb(design.marginal, starts, held, HELD_ITERATIONS, ROUGH_NATS).points
+        with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
+            starts = climb(design.marginal, starts, held, HELD_ITERATIONS, ROUGH_NATS).points
     extra = box_starts(job, job.options.search or 0)[:, design.grouping.shared]
     starts = torch.cat([starts, -center[None], extra])
-    return climb(design.marginal, starts, covariance, FREE_ITERATIONS, ROUGH_NATS)
+    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * (1 + len(extra))):
+        return climb(design.marginal, starts, covariance, FREE_ITERATIONS, ROUGH_NATS)
 
 
 def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> bool:

@@ -40,7 +40,10 @@ class Tails:
     """The log density at each centre, less the log of its integral."""
 
     @classmethod
-    def of(cls, density: Density, gaussian: TransportMap) -> Tails:
+    def of(cls, density: Density, gaussian: TransportMap, follow: bool) -> Tails:
+        if not follow:
+            center = gaussian.center[None]
+            return cls(center, gaussian.scale[None], gaussian.log_prob(center))
         sides = torch.arange(2 * gaussian.dim, device=gaussian.device)
         ways = sides // 2, 1 - 2 * (sides % 2)
         points, values, factors = profiles(

@@ -6,7 +6,8 @@ It is the variational bound at the solution, plus what one more step promises.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -71,10 +72,25 @@ class Marginal(Derived):
         """A point that will not reach this value is given up."""
         self.keep: Callable[[Solved], None] = lambda solved: None
         """It is shown each batch's solutions."""
-        self.patience = math.inf
-        """After this many batches in a row with no solution, the density fails at no cost."""
-        self.failures = 0
+        self._patience, self._until, self._failures = math.inf, math.inf, 0
         self._fixed_signs = self._signs(1)
+
+    @contextmanager
+    def bounded(
+        self, *, failures: float = math.inf, evaluations: float = math.inf
+    ) -> Iterator[None]:
+        """Inside, the density fails at no cost once it is `spent`, which ends any ascent."""
+        self._patience, self._until = failures, self.whole.evaluations + evaluations
+        self._failures = 0
+        try:
+            yield
+        finally:
+            self._patience = self._until = math.inf
+
+    @property
+    def spent(self) -> bool:
+        """Whether too many batches in a row found no solution, or too many evaluations went."""
+        return self._failures >= self._patience or self.whole.evaluations >= self._until
 
     def _signs(self, count: int) -> Tensor:
         """Loose groups disturb each other's readings. Random directions make that average out."""
@@ -85,10 +101,10 @@ class Marginal(Derived):
         return (2.0 * bits - 1).to(members.device, torch.float64)
 
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        if self.failures >= self.patience:
+        if self.spent:
             return points.new_full((len(points),), -math.inf), 0 * points if gradient else None
         solved = self.solve(points, tight=gradient)
-        self.failures = 0 if solved.misfits.isfinite().any() else self.failures + 1
+        self._failures = 0 if solved.misfits.isfinite().any() else self._failures + 1
         return solved.values, solved.gradients if gradient else None
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
@@ -98,17 +114,20 @@ class Marginal(Derived):
     def unconstrain(self, values: Mapping[str, Any]) -> Tensor:
         return self.whole.unconstrain(values)[:, self.grouping.shared.cpu()]
 
-    def sampled(self, shared: Tensor) -> Tensor:
-        """The bound from random locals. Unlike a quadrature, no ascent can learn to flatter it."""
+    def sampled(self, shared: Tensor, count: int = SAMPLED_POINTS) -> Tensor:
+        """Log weights of random locals, (count, n).
+
+        Their mean is the bound, which no ascent can learn to flatter as it can a quadrature. Their
+        variance is the divergence that the best local map would leave.
+        """
         shapes, members = self.solve(shared).shapes, self.grouping.members
-        rows = torch.arange(len(shared), device=shared.device).repeat(SAMPLED_POINTS)
+        rows = torch.arange(len(shared), device=shared.device).repeat(count)
         x = standard_normal(len(rows), members.numel(), self.generator).to(shared)
         x = x.view(-1, *members.shape)
         local, log_dets = shapes[rows].forward(x)
         terms = (log_dets - reference_log_prob(x[..., None])) * self.grouping.real
         values = self.whole.hastily(self.grouping.place(shared[rows], local)) + terms.sum((1, 2))
-        bounds = values.view(SAMPLED_POINTS, -1).mean(0) + self.grouping.log_det(shared)
-        return bounds.nan_to_num(-math.inf)
+        return (values.view(count, -1) + self.grouping.log_det(shared)).nan_to_num(-math.inf)
 
     def solve(self, shared: Tensor, *, tight: bool = False) -> Solved:
         members = self.grouping.members

@@ -72,6 +72,23 @@ def _rule(weights: int, device: torch.device) -> _Rule:
     return _Rule(nodes, masses, masses * (nodes.square() - 1) / 2, table, natural)
 
 
+@cache
+def _turns(size: int, bridge: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """From the nodes on the axes to nodes at which all coordinates move, and from readings back.
+
+    The axes miss how one coordinate's spread stiffens another, and give the centre a negative
+    weight, which a widening step can exploit. These nodes lie on a sphere, with equal weights.
+    """
+    dim = size + bridge
+    own, other = torch.eye(dim, dtype=torch.float64, device=device).split([size, bridge])
+    axes = torch.cat([-own, own, other, -other])
+    steps = torch.arange(dim, dtype=torch.float64, device=device)
+    angles = 2 * math.pi * steps.outer(steps) / dim
+    nodes = axes @ (angles.cos() + angles.sin())
+    there, back = nodes @ axes.mT / 2, (axes @ nodes.mT + 1 / dim) / (2 * dim)
+    return pad(there, (1, 0, 1, 0)), pad(back, (1, 0, 1, 0))
+
+
 @dataclass(frozen=True)
 class Step:
     bound: Tensor
@@ -126,12 +143,19 @@ def natural_step(
         lines = _bridge_lines(now.shear, now.diagonal)
         moves += [lines.movedim(-1, 0), -lines.movedim(-1, 0)]
         shares = pad(shares, (0, 2 * grouping.bridge), value=0.5)
-    local = now.mean + torch.cat(moves)
-    points = grouping.place(shared.repeat(len(local), 1), local.flatten(0, 1))
+    local, turned = torch.cat(moves), not now.resolution and size + grouping.bridge > 1
+    if turned:
+        there, back = _turns(size, grouping.bridge, shared.device)
+        local = _mix(there, local)
+    points = grouping.place(shared.repeat(len(local), 1), (now.mean + local).flatten(0, 1))
     values, gradients = density.evaluate(points, gradient=True, hasty=True)
     assert gradients is not None
-    by_shared, by_local = grouping.pull(points, gradients)
-    by_local = by_local.view_as(local)
+    pulled = (values, *grouping.pull(points, gradients))
+    values, by_shared, by_local = (rows.unflatten(0, (-1, count)) for rows in pulled)
+    if turned:
+        values, by_shared, by_local = (
+            rows[0] + _mix(back, rows - rows[0]) for rows in (values, by_shared, by_local)
+        )
 
     def expected(rows: Tensor) -> Tensor:
         return rows[0] + _mix(shares, rows[1:] - rows[0])

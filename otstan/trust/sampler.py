@@ -50,7 +50,7 @@ DOUBTFUL_SD = 0.1
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
 # In the coordinates of a conditional map this close, chains need little warm-up.
-STRAIGHT_DIVERGENCE = 5.0
+STRAIGHT_DIVERGENCE = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,9 +219,13 @@ class Attempt:
 
     def _first_kernel(self) -> Kernel:
         job = self.job
-        count = mcmc.chain_count(job.density.dim)
         guide = self.guide or self
         sampler = guide.sampler
+        close = (
+            isinstance(sampler.proposal, Nested)
+            and guide.weighed().divergence < STRAIGHT_DIVERGENCE
+        )
+        count = mcmc.MANY_CHAINS if close else mcmc.chain_count(job.density.dim)
         starts = guide.exact if sampler.scattered is None else sampler.scattered
         if starts is None:
             # Unweighted starts are dispersed over all modes, which gives R-hat its power.
@@ -229,7 +233,6 @@ class Attempt:
             starts = pool.points[pool.log_weights >= pool.log_weights.median()]
         starts = starts[torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]]
         if isinstance(nested := sampler.proposal, Nested):
-            close = guide.weighed().divergence < STRAIGHT_DIVERGENCE
             windows = tuning.STRAIGHT_WINDOWS if close else tuning.WINDOWS
             metric, change = nested.straightened, nested.local
             return tuning.start_chains(job.density, metric, starts, job.generator, change, windows)

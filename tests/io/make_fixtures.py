@@ -38,10 +38,21 @@ FITS = {
         {"family": "affine"},
         (0, 1),
     ),
-    # This funnel is so deep that the chains learn to non-centre it.
+    # In version 1's file, the chains move in the coordinates of a `Noncentring`.
     "hierarchy": (
         "parameters { real<lower=-4, upper=0> x; vector[8] z; } model { z ~ normal(0, exp(x)); }",
         {"family": "affine", "max_evaluations": 10**6},
+        (-2, 4 / 12**0.5),
+    ),
+    "conditional": (
+        """parameters { real x; array[6] real<lower=0> rate; }
+        model { x ~ normal(1, 0.5); rate ~ gamma(2, exp(x)); }""",
+        {},
+        (1, 0.5),
+    ),
+    "conditional_mcmc": (
+        "parameters { real<lower=-4, upper=0> x; vector[8] z; } model { z ~ normal(0, exp(x)); }",
+        {"family": "affine"},
         (-2, 4 / 12**0.5),
     ),
     "levels": (

@@ -227,3 +227,20 @@ def test_reference_posteriors(shared, name):
     for column, level in (("q5", 0.05), ("q50", 0.5), ("q95", 0.95)):
         allowed = 4.5 * np.sqrt(level * (1 - level) * (1 / reference["ess"] + 1 / 2000)) + 0.005
         assert (abs((draws <= reference[column]).mean() - level) <= allowed).all()
+
+
+@pytest.mark.slow
+def test_a_conflict_of_prior_and_data_has_both_its_modes(tmp_path):
+    """Either the mean leaves its prior for the groups, or their scale grows to reach them."""
+    program = """data { int J; vector[J] y; }
+    parameters { real mu; real<lower=0> tau; vector[J] z; }
+    model { mu ~ normal(0, 5); tau ~ cauchy(0, 5); z ~ normal(mu, tau); y ~ normal(z, 1); }"""
+    y = 50 + np.linspace(-2.3, 2.3, 14)
+    fit = fitted(tmp_path, program, {"J": len(y), "y": y})
+    logs = np.linspace(-10, 7, 2000)
+    covariances = (1 + np.exp(2 * logs))[:, None, None] * np.eye(len(y)) + 25
+    heights = np.array([stats.multivariate_normal.logpdf(y, cov=c) for c in covariances])
+    masses = special.softmax(heights + logs + stats.cauchy.logpdf(np.exp(logs), 0, 5))
+    share = masses[logs < math.log(10)].sum()
+    assert 0.02 < share < 0.98
+    assert_levels(fit, fit.stan_variable("tau"), np.array([10]), np.array([share]))

@@ -9,7 +9,7 @@ from otstan.maps.conditional import ConditionalMap, LocalMap, Nested
 from otstan.maps.continuous import TransportMap, reference_log_prob
 from otstan.maps.curves import RESOLUTIONS, bent, tabulated, unbent
 from otstan.maps.features import HINGE, LINE, ONE, STEP, Features
-from otstan.maps.groups import Grouping
+from otstan.maps.groups import Grouping, shear_mask
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Blend, Defensive
 
@@ -23,6 +23,7 @@ def normal(*shape, seed):
 GROUPINGS = {
     "single": Grouping(SHARED, torch.tensor([[0], [2], [3], [5], [6]])),
     "unequal": Grouping(SHARED, torch.tensor([[0, 3, 6], [5, 2, -1]])),
+    "bridged": Grouping(SHARED, torch.tensor([[0, 3], [5, -1], [2, -1], [6, -1]]), bridge=2),
     "dense": Grouping(SHARED, torch.tensor([[0, 2, 3, 5, 6]])),
     "framed": Grouping(
         SHARED,
@@ -47,7 +48,11 @@ def random_map(name, strength=0.2):
     if size > 1:
         parts[-1] *= grouping.real[:, torch.triu_indices(size, size, 1)[1]]
     anchors, typical = strength * normal(3, groups * size, seed=20), torch.zeros(groups, size)
-    local = LocalMap(grouping, features, anchors, tuple(parts), typical.double(), True)
+    shears = None
+    if grouping.bridge:
+        parts[2][:, :, -grouping.bridge :] = 0
+        shears = strength * normal(3, 1, groups, size, 2, seed=22) * shear_mask(grouping)
+    local = LocalMap(grouping, features, anchors, tuple(parts), typical.double(), True, shears)
     scale = torch.tensor([[1.0, 0.0], [0.4, 0.7]], dtype=torch.float64)
     return ConditionalMap(TransportMap.gaussian(0.2 * normal(2, seed=21), scale), local)
 
