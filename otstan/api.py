@@ -76,6 +76,8 @@ def fit(
     if discrete is not None or labels is not None:
         from otstan.discrete import open_discrete
 
+        if options.family == "conditional":
+            raise ArgumentError("family='conditional' is for continuous parameters alone.")
         if isinstance(model, Target):
             raise ArgumentError("discrete= and labels= need a Stan program, not a Target.")
         opened = partial(

@@ -129,7 +129,7 @@ def _conditional_solution(job: Job, found: Examined) -> Solution:
         if sample is None and attempt.sampler.refuted:
             # The check has solved the tails that were missed, and a new map may learn from that.
             with job.stage("training"):
-                attempt = Attempt(job, refitted(job, fitted).sampler)
+                attempt = Attempt(job, refitted(job, fitted).sampler, doubted=True)
             attempt.examine()
             sample = attempt.cheaply()
         sample = sample or attempt.last_resort()

@@ -11,6 +11,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from otstan.maps.conditional import Nested
 from otstan.maps.continuous import TransportMap, reference_log_prob
@@ -26,6 +27,8 @@ from otstan.trust.weights import Pool
 RUNGS, FEWEST_RUNGS, MOST_POINTS, DISTANCES = 14, 6, 256, (1.5, 96.0)
 # A point this far below the mode cannot matter, at any of those distances.
 FALLEN_NATS = 30.0
+# Beyond the chains' quantiles for the first share, the marginal may put up to the second.
+EDGE_SHARE, LARGEST_UNVISITED = 0.001, 0.025
 # A group's line is read at these distances in sd, and at this many values of the globals.
 NEAR, FAR = torch.arange(0.0, 8.0), 8 * 1.25 ** torch.arange(0.0, 24.0)
 PLACES, SERVED_SD = 4, 4.0
@@ -55,6 +58,30 @@ def missed_tails(
     return gravest(marginal.whole, pool, torch.cat(places), torch.cat(shares), generator)
 
 
+def unvisited_tails(
+    marginal: Marginal, modes: Mixture, draws: Tensor, generator: torch.Generator
+) -> Tensor:
+    """For each global, the share of the marginal that lies beyond nearly all of these draws of it.
+
+    Chains that cannot enter a neck may show no sign of it. The marginal's own mass is taken from the
+    same solutions, so that their common error cancels.
+    """
+    ends = draws.quantile(draws.new_tensor([EDGE_SHARE, 1 - EDGE_SHARE]), dim=0)
+    total, beyond = 0.0, torch.zeros_like(draws[0])
+    level = float(marginal(modes.parts[0].center[None]))
+    marginal.floor = level - FALLEN_NATS
+    for index, gaussian in enumerate(modes.parts):
+        far = tail_points(gaussian, generator)[0]
+        points = torch.cat([far, gaussian.forward(gaussian.reference(len(far) // 2, generator))])
+        log_prob = gaussian.log_prob(points) + softplus(
+            _tail_ratios(gaussian, points) + math.log(2)
+        )
+        weights = (marginal(points) - level + modes.log_shares(points)[:, index] - log_prob).exp()
+        total += float(weights.sum())
+        beyond += weights @ ((points < ends[0]) | (points > ends[1])).double()
+    return beyond / total
+
+
 def tail_points(gaussian: TransportMap, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Draws of the Gaussian with one global taken far out, and their mixture's log density."""
     dim, (low, high) = gaussian.dim, DISTANCES
@@ -64,10 +91,16 @@ def tail_points(gaussian: TransportMap, generator: torch.Generator) -> tuple[Ten
     x = gaussian.reference(len(ways), generator)
     steps = torch.arange(len(x), device=x.device) % rungs + uniform(len(x), x, generator)
     x += (low * (high / low) ** (steps / rungs) - (x * ways).sum(1))[:, None] * ways
-    along = (x @ directions.mT).abs()
-    ratios = -(2 * dim * along * math.log(high / low)).log() - reference_log_prob(along[..., None])
     points, log_prob = gaussian.push(x)
-    return points, log_prob + ratios.where((along >= low) & (along <= high), -math.inf).logsumexp(1)
+    return points, log_prob + _tail_ratios(gaussian, points)
+
+
+def _tail_ratios(gaussian: TransportMap, points: Tensor) -> Tensor:
+    """The log density of `tail_points` over the Gaussian's."""
+    along, (low, high) = ((points - gaussian.center) / gaussian.widths()).abs(), DISTANCES
+    ratios = -(2 * gaussian.dim * along * math.log(high / low)).log()
+    ratios = ratios - reference_log_prob(along[..., None])
+    return ratios.where((along >= low) & (along <= high), -math.inf).logsumexp(1)
 
 
 def stray_groups(marginal: Marginal, modes: Mixture, generator: torch.Generator) -> Tensor | None:

@@ -8,7 +8,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,11 +23,12 @@ from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.records import Record
 from otstan.trust import mcmc, sentences, tuning
 from otstan.trust.audit import Audit, audit
+from otstan.trust.diagnosis import listed
 from otstan.trust.evidence import bridge
 from otstan.trust.improper import flat_directions
 from otstan.trust.kernel import Kernel
 from otstan.trust.marginal import Marginal
-from otstan.trust.necks import missed_tails
+from otstan.trust.necks import LARGEST_UNVISITED, missed_tails, unvisited_tails
 from otstan.trust.probe import (
     DOUBTFUL_DIVERGENCE,
     LARGEST_MISSED_SHARE,
@@ -51,6 +53,9 @@ DOUBTFUL_SD = 0.1
 BATCH_DRAWS = 50_000
 # In the coordinates of a conditional map this close, chains need little warm-up.
 STRAIGHT_DIVERGENCE = 8.0
+# With a larger group and bridge, checking the chains' tails would cost as much as they did.
+LARGEST_CHECKED, CONFIRMATIONS = 24, 5
+UNVISITED = "The chains missed a tail of {}, which holds a part of the posterior."
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +122,8 @@ class Attempt:
     """Whether MCMC's chains stayed far apart, which a better start might cure."""
     guide: Attempt | None = None
     """A conditional map that is not this sampler's own, in whose coordinates its MCMC moves."""
+    doubted: bool = False
+    """Whether a map much like this one was refuted, so that luck must not pass it."""
     marginal: Marginal | None = None
     """The solver for a conditional map's checks, if training wants to see their points."""
 
@@ -213,9 +220,35 @@ class Attempt:
         sample = from_chains(job, run, values, self.setbacks)
         if run.faults:
             self.condemn(sentences.about_run(run), *sample.diagnosis.advice)
+        elif sampler.kernel is None and (names := self._unvisited(run)):
+            self.condemn(UNVISITED.format(listed(names)), sentences.COMPARE)
+            report = replace(sample.diagnosis, verdict="unreliable", advice=[sentences.COMPARE])
+            reasons = [*self.sampler.faults, *report.reasons]
+            sample = replace(sample, diagnosis=replace(report, reasons=reasons))
         sample, refusal = judge_tails(job, sample, values, len(run.points), sampler.wild_tails)
         self._learn(wild_tails=refusal)
         return sample
+
+    def _unvisited(self, run: mcmc.Run) -> list[str]:
+        """The globals with a tail that the chains missed, if their marginal is cheap to solve."""
+        guide, density = self.guide or self, self.job.density
+        if not isinstance(nested := guide.sampler.proposal, Nested):
+            return []
+        grouping, points = nested.local.grouping, run.points.flatten(0, 1)
+        if grouping.members.shape[1] + grouping.bridge > LARGEST_CHECKED:
+            return []
+        with self.job.stage("check"):
+            draws, marginal = points[:, grouping.shared], guide._marginal(nested)
+            weigh_tails = partial(
+                unvisited_tails, marginal, nested.metric, draws, self.job.generator
+            )
+            if (shares := weigh_tails()).max() > LARGEST_UNVISITED:
+                # One lucky point can raise an alarm, so more must confirm it.
+                shares = torch.stack([weigh_tails() for _ in range(CONFIRMATIONS)]).median(0).values
+        moved = points[0].index_add(0, grouping.shared, (shares > LARGEST_UNVISITED).double())
+        ends = density.outputs(torch.stack([points[0], moved]), 0, generated=False)
+        names = density.layout.columns[: density.layout.parameter_count]
+        return [name for name, a, b in zip(names, *ends, strict=False) if abs(a - b) > 0]
 
     def _first_kernel(self) -> Kernel:
         job = self.job
@@ -272,7 +305,7 @@ class Attempt:
         with job.stage("check"):
             if isinstance(proposal, Nested):
                 share = missed_tails(self._marginal(proposal), proposal, pool, job.generator)
-                metric, doubtful = proposal.straightened, False
+                metric, doubtful = proposal.straightened, self.doubted
             else:
                 for gaussian in (metric.parts[0], *self.peaks):
                     stray = stray_mass(density, proposal, pool, gaussian, job.generator)

@@ -14,7 +14,7 @@ from otstan.maps.conditional import ConditionalMap
 from otstan.options import Options
 from otstan.result import posterior_of
 from otstan.trust.marginal import Marginal
-from otstan.trust.necks import missed_tails
+from otstan.trust.necks import LARGEST_UNVISITED, missed_tails, unvisited_tails
 from otstan.trust.probe import LARGEST_MISSED_SHARE
 from otstan.trust.weights import weigh
 
@@ -113,6 +113,19 @@ def test_the_check_sees_a_neck_that_even_weights_hide(neck):
             assert pool.ess > 0.7 * len(pool) and pool.light_tailed
             share = missed_tails(marginal, proposal, pool, job.generator)
             assert (share < LARGEST_MISSED_SHARE) == sound
+
+
+def test_the_check_sees_a_neck_that_chains_never_enter(neck):
+    posterior, exact = posterior_of(neck), NECK.draws(4000, seed=1)
+    density, nested = posterior.density, posterior.sampler.proposal
+    draws = torch.tensor(np.column_stack([exact["mu"], np.log(exact["tau"])]))
+    with running(density, Options(seed=1), progress=False) as job:
+        marginal = Marginal(density, nested.local.grouping, nested.local.shapes, job.generator)
+        for floor, expected in ((0, [False, False]), (NECK.tau_quantile(0.1), [False, True])):
+            shares = unvisited_tails(
+                marginal, nested.metric, draws[exact["tau"] > floor], job.generator
+            )
+            assert (shares > LARGEST_UNVISITED).tolist() == expected
 
 
 def test_skewed_groups_of_a_torch_target_have_the_right_evidence():
