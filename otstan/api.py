@@ -18,7 +18,7 @@ from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex, Options, check_size, checked_options, whole_number
 from otstan.posterior import solved, warn_about
 from otstan.result import Fit, posterior_of
-from otstan.stan import StanDensity, check_nuts_options, open_model, read_data
+from otstan.stan import StanDensity, check_nuts_options, open_model, read_inits
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.training.start import Earlier
@@ -99,7 +99,7 @@ def _read_inits(inits: Any) -> Any:
     """As in cmdstanpy, a start may be given as the path of a JSON file."""
     if isinstance(inits, list | tuple):
         return [_read_inits(one) for one in inits]
-    return read_data(inits) if isinstance(inits, str | os.PathLike) else inits
+    return read_inits(inits) if isinstance(inits, str | os.PathLike) else inits
 
 
 def open_target(

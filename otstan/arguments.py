@@ -72,7 +72,12 @@ def _model(command: argparse.ArgumentParser) -> None:
 def _draws(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--draws", type=_count, metavar="N", help="how many draws (default: 4000)")
-    add("--no-correct", dest="correct", action="store_false", help="the map's own draws")
+    add(
+        "--no-correct",
+        dest="correct",
+        action="store_false",
+        help="leave the map's bias uncorrected",
+    )
     add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
     _results(command)
 
@@ -83,6 +88,7 @@ def _results(command: argparse.ArgumentParser) -> None:
     add("--output", metavar="DRAWS.csv", help="write the draws as Stan CSV")
     add("--vars", action="append", metavar="NAME", help="report only this variable; repeatable")
     add("--percentiles", type=_percentiles, metavar="P,Q", help="those to show (default: 5,50,95)")
+    add("--details", action="store_true", help="add what the checks measured to the report")
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("--threads", type=_count, metavar="N", help="threads for the density (default: all cores)")
 

@@ -127,6 +127,7 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
     startup.load("comparison")
     from otstan.comparison.overlay import image_format
     from otstan.comparison.run import chosen_rows, report
+    from otstan.trust.diagnosis import section
 
     if arguments.plot:
         image_format(arguments.plot)
@@ -140,7 +141,9 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
     status = UNRELIABLE if fit.diagnose().verdict == "unreliable" else SUCCESS
     if not arguments.json:
         written = f"\nThe plot is in {arguments.plot}." if arguments.plot else ""
-        return report(comparison, table, _rows(arguments), MORE_ROWS) + written, status
+        text = report(comparison, table, _rows(arguments), MORE_ROWS)
+        details = section("Details of otstan's checks:", fit.diagnose().details)
+        return text + (f"\n{details}" if arguments.details and details else "") + written, status
     record = _record(fit, fit.seed, arguments) | {
         "agree": comparison.agree,
         "w2": comparison.w2,
@@ -201,11 +204,11 @@ def _given(arguments: Namespace, names: Sequence[str]) -> dict[str, Any]:
 
 
 def _keywords(arguments: Namespace) -> dict[str, Any]:
-    from otstan.stan import read_data
+    from otstan.stan import read_inits
 
     keywords = _given(arguments, PLAIN_KEYWORDS)
     if arguments.inits:
-        keywords["inits"] = [read_data(path) for path in arguments.inits]
+        keywords["inits"] = [read_inits(path) for path in arguments.inits]
     if arguments.nuts:
         keywords["nuts"] = dict(arguments.nuts)
     if arguments.discrete or arguments.ordinal:
@@ -236,7 +239,9 @@ def _report(draws: Draws, seed: int, arguments: Namespace) -> tuple[str, int]:
         return _json(_record(draws, seed, arguments)), status
     table = text_table(_summary(draws, arguments), _rows(arguments), MORE_ROWS)
     cost = f"{len(draws):,} draws took {draws.evaluations:,} evaluations, at seed {seed}."
-    return f"{table}\n\n{diagnosis}\n{cost}", status
+    # A long table pushes the report off the screen.
+    reminder = f"\n{diagnosis.headline}" if status == UNRELIABLE else ""
+    return f"{diagnosis.report(details=arguments.details)}\n\n{table}\n\n{cost}{reminder}", status
 
 
 def _summary(draws: Draws, arguments: Namespace) -> pd.DataFrame:
@@ -260,6 +265,7 @@ def _record(draws: Draws, seed: int, arguments: Namespace) -> dict[str, Any]:
         "reasons": diagnosis.reasons,
         "advice": diagnosis.advice,
         "notes": diagnosis.notes,
+        "details": diagnosis.details,
         "summary": _summary(draws, arguments).to_dict("index"),
     }
 

@@ -188,7 +188,15 @@ def log_evidence(posterior: Posterior) -> Evidence:
 def warn_about(drawn: Drawn) -> None:
     diagnosis, layout = drawn.diagnosis, drawn.layout
     if diagnosis.verdict == "unreliable":
-        warn(" ".join(["The draws are unreliable.", *diagnosis.reasons, *diagnosis.advice]))
+        warn(
+            " ".join(
+                [
+                    "The draws are unreliable: do not use them.",
+                    *diagnosis.reasons,
+                    *diagnosis.advice,
+                ]
+            )
+        )
     generated = drawn.sample.values[:, layout.generated_start :]
     suspects = np.flatnonzero(np.isnan(generated[:, :1]).any(1))
     failed = sum(bool(np.isnan(generated[row]).all()) for row in suspects)

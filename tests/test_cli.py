@@ -47,7 +47,9 @@ def strict(text):
 def test_fit_prints_a_summary_and_a_verdict(run):
     status, out, err = run(*FIT, "--seed", "1", "--vars", "x")
     assert (status, err) == (0, "")
-    header, row = out.splitlines()[:2]
+    assert out.startswith("You can use these draws.") and "ESS share" not in out
+    assert "ESS share" in run(*FIT, "--seed", "1", "--details")[1]
+    header, row = out.split("\n\n")[1].splitlines()
     assert header.split() == ["mean", "mcse", "sd", "q5", "q50", "q95", "ess"]
     assert abs(float(row.split()[1]) - 5) < 4 * 2 / 4000**0.5
     assert "Verdict: good" in out and "seed 1" in out and "x is" not in out and "lost" not in out
@@ -58,7 +60,7 @@ def test_json_is_strict_and_matches_the_library(run):
     record, fit = strict(out), otstan.fit(FIT[1], "data.json", seed=3, draws=1000)
     diagnosis = fit.diagnose()
     assert status == 0 and record["evaluations"] == fit.evaluations
-    for name in ("verdict", "method", "ess", "reasons"):
+    for name in ("verdict", "method", "ess", "reasons", "details"):
         assert record[name] == getattr(diagnosis, name)
     assert record["summary"]["x"] == fit.summary().loc["x"].to_dict()
     assert record["summary"]["lost"]["mean"] is None
@@ -80,6 +82,16 @@ def test_a_saved_fit_draws_more_in_another_process_and_folder(run, folder):
     here = otstan.load(elsewhere / "run.otstan").sample(900, seed=2)
     assert strict(done.stdout)["summary"]["x"]["mean"] == pytest.approx(here.x.mean(), rel=1e-12)
     assert len(pd.read_csv(elsewhere / "more.csv", comment="#")) == 900
+
+
+@pytest.mark.parametrize("text", [None, "{x: 1}"])
+def test_a_bad_inits_file_is_not_called_data(run, text):
+    if text:
+        Path("start.json").write_text(text)
+    status, _, err = run(*FIT, "--inits", "start.json")
+    assert status == 2 and "inits file 'start.json'" in err and "data" not in err
+    with pytest.raises(otstan.OtstanError, match="inits file 'start.json'"):
+        otstan.fit(FIT[1], "data.json", inits="start.json")
 
 
 def test_unreliable_draws_give_status_3(run):

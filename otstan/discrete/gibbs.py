@@ -78,18 +78,23 @@ class GibbsRun:
     shortfall: float
     """How many times more effective draws the slowest column needs."""
     slowest: str
+    """That column if it is a label, and otherwise empty."""
     divergent_share: float
 
-    @property
-    def faults(self) -> list[str]:
+    def faults_naming(self, apart: str, slow: str) -> list[str]:
+        """`faults`, with the continuous parameters that disagree, and those that mix slowly."""
         found = []
         if self.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE:
             found.append(f"{self.divergent_share:.2%} of their trajectories diverged")
         if not self.rhat <= mcmc.LARGEST_RHAT:
-            found.append(f"they disagree (R-hat {self.rhat:.2f})")
+            found.append(f"they disagree about {apart} (R-hat {self.rhat:.2f})")
         if not self.shortfall <= 1:
-            found.append(f"they mix slowly in {self.slowest}")
+            found.append(f"they mix slowly in {self.slowest or slow}")
         return found
+
+    @property
+    def faults(self) -> list[str]:
+        return self.faults_naming("some parameter", "some parameter")
 
 
 def start_chains(
@@ -235,5 +240,5 @@ def _run(
         ess, rhats = rank_diagnostics(points[..., density.count :])
         rhat = float(rhats.max())
         if (slower := mcmc.EFFECTIVE_SHARE * total / float(ess.min())) > shortfall:
-            shortfall, slowest = slower, "the continuous parameters"
+            shortfall, slowest = slower, ""
     return GibbsRun(points, chains, rhat, shortfall, slowest, divergences / total / chains.stride)

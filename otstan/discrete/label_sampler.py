@@ -16,7 +16,7 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.targets.layout import Layout
 from otstan.trust import mcmc, sentences
-from otstan.trust.diagnosis import Method
+from otstan.trust.diagnosis import Method, listed
 from otstan.trust.sample import (
     Sample,
     diagnosed,
@@ -33,7 +33,8 @@ ORDER_COMPONENTS = (
     "be summed out."
 )
 WRONG_FORM = (
-    "At some of the drawn labels, the program does not have the form that its tests showed."
+    "The labels could not be summed out after all: at some of the drawn ones, the log density does "
+    "not depend on them in the simple way that it did elsewhere."
 )
 
 
@@ -59,9 +60,9 @@ class SummedSampler(DiscreteSampler):
     """(1, labels): any that the program accepts."""
     chain: bool
 
-    def about_map(self, layout: Layout) -> list[str]:
+    def map_details(self, layout: Layout) -> list[str]:
         # Beside a wrong probability, the relative bias of some rare label says nothing.
-        return [*self.doubts] or super().about_map(layout)
+        return [*self.doubts] or super().map_details(layout)
 
     @property
     def refutations(self) -> int:
@@ -94,12 +95,16 @@ class SummedSampler(DiscreteSampler):
         effective[view.owner.continuous_columns()] = inner.effective
         how = "by forward filtering" if self.chain else "one by one"
         reasons = [
-            *self.about_map(layout),
-            f"The labels were summed out {how}, and then drawn exactly given the other parameters.",
+            "The labels were summed out, and then drawn exactly given the other parameters.",
             *(report.reasons if view.dim else []),
         ]
+        details = [
+            *self.map_details(layout),
+            f"The labels were summed out {how}.",
+            *(report.details if view.dim else []),
+        ]
         method: Method = report.method if view.dim else "mcmc"
-        diagnosis = diagnosed(job, "corrected", method, effective, reasons)
+        diagnosis = diagnosed(job, "corrected", method, effective, reasons, details=details)
         values = job.density.outputs(points, job.seed())
         sample = Sample(points, values, log_density, effective, diagnosis, inner.chains)
         return self, with_unstable(sample, report.unstable)
@@ -131,23 +136,30 @@ class GibbsSampler(DiscreteSampler):
         keep, effective, laid_out = thinned(values, count, draws)
 
         learnt, faults = self.replace(chains=run.chains), run.faults
+        if faults and density.continuous:
+            own = density.continuous_columns()
+            names = [density.layout.columns[index] for index in own]
+            apart, slow = sentences.laggards(values[:, own], count, names)
+            faults = run.faults_naming(listed(apart), listed(slow))
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
             faults.append("only one accepted set of labels was found to start them from")
-        subject = f"{count} chains of Gibbs steps" + " and Hamiltonian Monte Carlo" * bool(
-            density.continuous
-        )
+        steps = "Gibbs steps" + " and Hamiltonian Monte Carlo" * bool(density.continuous)
+        details = [f"The chains took {steps}. One sweep in {run.chains.stride} was kept."]
         if faults:
-            fault = f"{subject} failed their checks: {'; '.join(faults)}."
+            fault = f"The {count} MCMC chains failed their checks: {'; '.join(faults)}."
             diverged = run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE
-            advice = (sentences.REPARAMETERISE if diverged else ORDER_COMPONENTS,)
+            cures = sentences.against_divergence(density, run.chains.kernel) if diverged else []
+            advice = tuple(cures or [ORDER_COMPONENTS])
             learnt = learnt.replace(faults=(fault,), advice=advice)
-            diagnosis = diagnosed(job, "unreliable", "mcmc", effective, [fault], [*advice])
+            diagnosis = diagnosed(
+                job, "unreliable", "mcmc", effective, [fault], [*advice], details=details
+            )
         else:
             reason = (
-                f"The draws come from {subject}, which started from different labels and now "
-                f"agree. One sweep in {run.chains.stride} was kept."
+                f"The draws come from {count} MCMC chains that started from different labels "
+                "and now agree."
             )
-            diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason])
+            diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason], details=details)
         sample = Sample(points[keep], values[keep.numpy()], None, effective, diagnosis, laid_out)
         sample, refusal = judge_tails(job, sample, values, count, self.wild_tails)
         return learnt.replace(wild_tails=refusal), sample

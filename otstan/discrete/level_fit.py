@@ -114,7 +114,7 @@ def _enumerate(job: Job, density: LevelDensity) -> DiscreteSampler:
 def _about_levels(error: float) -> tuple[str, ...]:
     if error < LARGEST_TOTAL_VARIATION:
         return ()
-    return (f"The map's level probabilities may be off by {error:.3f} in total variation.",)
+    return (f"The map's probability for a set of levels may be off by {error:.3f}.",)
 
 
 def _fit(job: Job, density: LevelDensity) -> DiscreteSampler:

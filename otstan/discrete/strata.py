@@ -15,7 +15,6 @@ from otstan.discrete.verdict import DiscreteSampler
 from otstan.job import Job
 from otstan.maps.mixture import uniform
 from otstan.records import Record
-from otstan.trust import sentences
 from otstan.trust.diagnosis import Method
 from otstan.trust.sample import Sample, diagnosed, with_unstable
 from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sampler
@@ -26,6 +25,7 @@ from otstan.trust.weights import weigh
 MASS_VARIANCE_SHARE, MOST_MASS_POINTS = 0.1, 20
 # Beyond this standard error in total variation, two errors would pass the promised 0.02.
 LARGEST_LEVEL_ERROR = 0.01
+FIT_ALONE = "Fit the program with that level given as data, to see what makes it hard."
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +128,10 @@ class LevelSampler(DiscreteSampler):
         shares = masses.softmax(0)
         slack = (shares * (1 - shares) * errors).nan_to_num(0, math.inf)
         if not slack.norm() <= LARGEST_LEVEL_ERROR:
-            cause = f"Its mass is known only to within {float(errors[slack.argmax()]):.2g} nats."
+            error = float(errors[slack.argmax()])
+            cause = f"The log of its probability is known only to within {error:.2g}."
             worst = strata[int(slack.argmax())]
-            return learnt._failed(job, worst, (cause,), (sentences.REPARAMETERISE,))
+            return learnt._failed(job, worst, (cause,), (FIT_ALONE,))
 
         # Systematic allocation: each level gets its expected number of draws, rounded at random.
         edges = (shares.cumsum(0) * draws + uniform(1, shares, job.generator)).floor()
@@ -182,7 +183,12 @@ class LevelSampler(DiscreteSampler):
         how = f"Hamiltonian Monte Carlo at {by_mcmc} of them, and else " if by_mcmc else ""
         within = f", and corrected within each by {how}importance resampling" if known else ""
         shared = f"The draws were shared among {len(parts)} levels by their masses{within}."
-        reasons = [*self.about_map(job.density.layout), shared]
-        diagnosis = diagnosed(job, "corrected", method, effective, reasons)
+        details = [*self.map_details(job.density.layout), shared]
+        ways = ["resampling"] * (by_mcmc < len(parts)) + ["MCMC"] * bool(by_mcmc)
+        corrected = f", and corrected within each by {' or '.join(ways)}" if known else ""
+        reasons = [
+            f"The draws were shared among {len(parts)} levels by their probabilities{corrected}."
+        ]
+        diagnosis = diagnosed(job, "corrected", method, effective, reasons, details=details)
         unstable = (name for _, part in parts for name in part.diagnosis.unstable)
         return with_unstable(Sample(points[order], values, lp, effective, diagnosis), unstable)

@@ -18,6 +18,7 @@ from otstan.trust.sample import Sample, diagnosed, map_outputs
 
 # A `good` map has each discrete variable's probabilities right to this total variation.
 LARGEST_TOTAL_VARIATION = 0.02
+EXACT = "With no continuous parameter, each level's probability is computed exactly."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,18 +72,24 @@ class DiscreteSampler(Record):
         draws, layout = job.options.draws, job.density.layout
         points = self.map.draw(draws, job.generator)
         values = map_outputs(job, points, self.audit)
-        reasons = [*self.faults, *self.about_map(layout)]
+        details = self.map_details(layout)
         if self.audit is not None and self._is_good():
             effective = self.audit.effective(draws, len(layout.headers)).cpu().numpy()
-            diagnosis = diagnosed(job, "good", "map", effective, reasons)
+            reasons = sentences.about_bias(self.audit, layout) if self.audit.size else [EXACT]
+            diagnosis = diagnosed(job, "good", "map", effective, reasons, details=details)
         else:
             effective = np.zeros(len(layout.headers))
             advice = [*self.advice] or [sentences.ALLOW_CORRECTION]
-            diagnosis = diagnosed(job, "unreliable", "map", effective, reasons, advice)
+            reasons = [*(self.faults or self.doubts)]
+            if not reasons and self.audit is not None:
+                reasons = sentences.about_bias(self.audit, layout)
+            diagnosis = diagnosed(
+                job, "unreliable", "map", effective, reasons, advice, details=details
+            )
         return Sample(points, values, None, effective, diagnosis)
 
-    def about_map(self, layout: Layout) -> list[str]:
+    def map_details(self, layout: Layout) -> list[str]:
         if self.audit is not None and not self.audit.size:
-            return ["With no continuous parameter, each level's probability is computed exactly."]
-        bias = [] if self.audit is None else sentences.about_bias(self.audit, layout)
+            return [EXACT]
+        bias = [] if self.audit is None else sentences.bias_details(self.audit, layout)
         return [*bias, *self.doubts]

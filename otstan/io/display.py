@@ -34,7 +34,7 @@ def text_table(table: pd.DataFrame, rows: int, remedy: str) -> str:
 
 def as_text(drawn: Drawn, face: str) -> str:
     title, table, rest = _preview(drawn, face)
-    parts = [title, text_table(table, PREVIEW_ROWS, ""), rest, str(drawn.diagnosis)]
+    parts = [title, str(drawn.diagnosis), text_table(table, PREVIEW_ROWS, ""), rest]
     return "\n".join(filter(None, parts))
 
 
@@ -42,7 +42,7 @@ def as_html(drawn: Drawn, face: str) -> str:
     title, table, rest = _preview(drawn, face)
     cells = table.to_html(formatters=_formatters(table), index_names=False, border=0)
     report = escape(str(drawn.diagnosis))
-    return f"<div><b>{escape(title)}</b>{cells}<p>{escape(rest)}</p><pre>{report}</pre></div>"
+    return f"<div><b>{escape(title)}</b><pre>{report}</pre>{cells}<p>{escape(rest)}</p></div>"
 
 
 def _preview(drawn: Drawn, face: str) -> tuple[str, pd.DataFrame, str]:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from otstan.stan.doctor import engine_report, install_compiled
     from otstan.stan.options import check_nuts_options
     from otstan.stan.program import Program
-    from otstan.stan.reader import read_data, read_file
+    from otstan.stan.reader import read_data, read_file, read_inits
     from otstan.stan.syntax import Declaration
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "program_of",
     "read_data",
     "read_file",
+    "read_inits",
 ]
 
 # Names load on first use, so that a program and its data are checked without waiting for torch.
@@ -45,6 +46,7 @@ _HOMES = {
     "program_of": "density",
     "read_data": "reader",
     "read_file": "reader",
+    "read_inits": "reader",
 }
 
 if not TYPE_CHECKING:

@@ -29,6 +29,11 @@ def read_data(source: Any) -> dict[str, Any]:
     return read_with_texts(source)[0]
 
 
+def read_inits(source: Any) -> dict[str, Any]:
+    """Starting values, which have the form of data."""
+    return read_with_texts(source, "inits")[0]
+
+
 class DataFile(dict[str, Any]):
     """The variables of a file that has been read, which can stand in for its path."""
 
@@ -42,7 +47,7 @@ def read_file(path: Any) -> DataFile:
     return file
 
 
-def read_with_texts(source: Any) -> tuple[dict[str, Any], dict[str, str]]:
+def read_with_texts(source: Any, role: str = "data") -> tuple[dict[str, Any], dict[str, str]]:
     """Also give each variable's JSON from a file: writing numbers out again is the slow step."""
     if source is None:
         return {}, {}
@@ -50,24 +55,24 @@ def read_with_texts(source: Any) -> tuple[dict[str, Any], dict[str, str]]:
         return dict(source), dict(source.texts) if isinstance(source, DataFile) else {}
     if not isinstance(source, str | os.PathLike):
         raise DataError(
-            "The data must be the path of a JSON file, or a mapping from the program's names to "
+            f"The {role} must be the path of a JSON file, or a mapping from the program's names to "
             f"values, but a {type(source).__name__} came."
         )
     if isinstance(source, str) and source.lstrip().startswith("{") and not os.path.exists(source):
-        return _parse(source, "The data text")
+        return _parse(source, f"The {role} text")
     path = Path(os.path.expanduser(source))
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
-            raise _too_large(path)
+            raise _too_large(path, role)
         with path.open("rb") as file:
             # A pipe or a device reports no size.
             raw = file.read() if path.is_file() else file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot read the data file '{path}': {reason}.") from None
+        raise DataError(f"Cannot read the {role} file '{path}': {reason}.") from None
     if len(raw) > MAX_FILE_BYTES:
-        raise _too_large(path)
-    return _parse(decode(raw), f"The data file '{path}'")
+        raise _too_large(path, role)
+    return _parse(decode(raw), f"The {role} file '{path}'")
 
 
 def check_nesting(name: str, value: Any) -> None:
@@ -79,9 +84,9 @@ def check_nesting(name: str, value: Any) -> None:
     raise DataError(f"'{name}' is nested deeper than the limit of {MAX_NESTING} levels.")
 
 
-def _too_large(path: Path) -> DataError:
+def _too_large(path: Path, role: str) -> DataError:
     return DataError(
-        f"The data file '{path}' is larger than the limit of {MAX_FILE_BYTES // 2**20:,} MiB."
+        f"The {role} file '{path}' is larger than the limit of {MAX_FILE_BYTES // 2**20:,} MiB."
     )
 
 
@@ -140,7 +145,7 @@ def _members(text: str, label: str) -> tuple[dict[str, Any], dict[str, str]]:
 
 
 def _explain(text: str, label: str, error: json.JSONDecodeError) -> str:
-    form = 'Stan data are one JSON object, such as {"N": 2, "y": [0.5, 1.5]}.'
+    form = 'Stan reads one JSON object, such as {"N": 2, "y": [0.5, 1.5]}.'
     start = text.lstrip()[:1]
     if not start:
         return f"{label} is empty. {form}"

@@ -10,8 +10,8 @@ Verdict = Literal["good", "corrected", "unreliable"]
 Method = Literal["map", "importance", "mcmc"]
 
 HEADLINES = {
-    "good": "The draws are the map's own, and can be trusted.",
-    "corrected": "The map alone was not enough. The draws were corrected, and can be trusted.",
+    "good": "You can use these draws.",
+    "corrected": "You can use these draws.",
     "unreliable": "Do not use these draws.",
 }
 REPORT_WIDTH = 96
@@ -35,20 +35,39 @@ class Diagnosis:
     """How the fit was made: its modes, its search and its warm start."""
     unstable: list[str] = field(default_factory=list)
     """Columns whose quantiles are right, but whose mean and sd are not to be used."""
+    details: list[str] = field(default_factory=list)
+    """What the checks measured, in the method's own terms. The default report leaves it out."""
+
+    @property
+    def headline(self) -> str:
+        """Whether to use the draws, in one line."""
+        return f"{HEADLINES[self.verdict]} Verdict: {self.verdict}."
+
+    def report(self, *, details: bool = False) -> str:
+        """The report in plain words. With `details`, what the checks measured follows it."""
+        findings = list(self.reasons)
+        if self.verdict != "unreliable":
+            findings.append(f"The smallest effective sample size is {self.ess:,.0f}.")
+            if self.unstable:
+                findings.append(
+                    f"The tails of {listed(self.unstable)} are so heavy that even exact draws give "
+                    "an unstable mean and sd. Report their quantiles, which can be trusted."
+                )
+        parts = [
+            section(self.headline, findings) or self.headline,
+            section("What to try:", self.advice),
+            section("How the fit was made:", self.notes),
+            section("Details:", self.details if details else []),
+        ]
+        return "\n".join(filter(None, parts))
 
     def __repr__(self) -> str:
-        lines = [f"Verdict: {self.verdict}. {HEADLINES[self.verdict]}"]
-        size = [f"The smallest effective sample size is {self.ess:,.0f}."]
-        if self.unstable:
-            size.append(
-                f"The tails of {listed(self.unstable)} are so heavy that even exact draws give an "
-                "unstable mean and sd. Report their quantiles, which can be trusted."
-            )
-        sentences = self.reasons + (size if self.verdict != "unreliable" else []) + self.notes
-        lines += [_bullet(sentence) for sentence in sentences]
-        if self.advice:
-            lines += ["What to try:", *map(_bullet, self.advice)]
-        return "\n".join(lines)
+        return self.report()
+
+
+def section(title: str, sentences: list[str]) -> str:
+    """A title over its bullets, or nothing if there are none."""
+    return "\n".join([title, *map(_bullet, sentences)]) if sentences else ""
 
 
 def listed(names: list[str]) -> str:

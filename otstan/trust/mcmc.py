@@ -50,13 +50,25 @@ class Run:
         return not self.rhat < STRANDED_RHAT
 
     @property
+    def divergent(self) -> bool:
+        return self.divergent_share > LARGEST_DIVERGENT_SHARE
+
+    @property
+    def disagrees(self) -> bool:
+        return not self.rhat <= LARGEST_RHAT
+
+    @property
+    def slow(self) -> bool:
+        return not self.ess.min() >= EFFECTIVE_SHARE * self.values.numel()
+
+    @property
     def faults(self) -> list[str]:
         found = []
-        if self.divergent_share > LARGEST_DIVERGENT_SHARE:
+        if self.divergent:
             found.append(f"{self.divergent_share:.2%} of its trajectories diverged")
-        if not self.rhat <= LARGEST_RHAT:
-            found.append(f"its chains disagree (R-hat {self.rhat:.2f})")
-        if not self.ess.min() >= EFFECTIVE_SHARE * self.values.numel():
+        if self.disagrees:
+            found.append(f"its chains disagree (R-hat {self.rhat:.3g})")
+        if self.slow:
             found.append(f"it mixes slowly ({float(self.ess.min()):.0f} effective draws)")
         return found
 

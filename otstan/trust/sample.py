@@ -17,7 +17,7 @@ from otstan.trust import sentences
 from otstan.trust.audit import LARGEST_LEAK, Audit
 from otstan.trust.convergence import effective_size
 from otstan.trust.diagnosis import Diagnosis, Method, Verdict
-from otstan.trust.mcmc import LARGEST_DIVERGENT_SHARE, LARGEST_RHAT, Run
+from otstan.trust.mcmc import LARGEST_RHAT, Run
 from otstan.trust.resample import effective_draws
 from otstan.trust.tails import explored, heavy_tails
 
@@ -50,10 +50,14 @@ def diagnosed(
     effective: NDArray[np.float64],
     reasons: list[str],
     advice: list[str] | None = None,
+    *,
+    details: Iterable[str] = (),
 ) -> Diagnosis:
     parameters = effective[: job.density.layout.generated_start]
     ess = float(parameters.min()) if len(parameters) else float(job.options.draws)
-    return Diagnosis(verdict, method, ess, reasons, advice or [], list(job.notes))
+    return Diagnosis(
+        verdict, method, ess, reasons, advice or [], list(job.notes), [], list(details)
+    )
 
 
 def doubtful_outputs(
@@ -93,8 +97,12 @@ def _about_bias(job: Job, bias: Audit | None) -> list[str]:
     return [] if bias is None or job.inner else sentences.about_bias(bias, job.density.layout)
 
 
-def _about_map(job: Job, bias: Audit | None) -> list[str]:
-    return [] if job.inner else [sentences.about_map(bias, job.options.draws)]
+def _bias_details(job: Job, bias: Audit | None) -> list[str]:
+    return [] if bias is None or job.inner else sentences.bias_details(bias, job.density.layout)
+
+
+def _map_details(job: Job, bias: Audit | None) -> list[str]:
+    return [] if job.inner else [sentences.map_details(bias, job.options.draws)]
 
 
 def from_map(
@@ -106,16 +114,20 @@ def from_map(
     vouched: bool,
 ) -> Sample:
     """The map's own draws, with whichever verdict they have earned."""
-    layout, reasons = job.density.layout, doubts + _about_bias(job, bias)
+    layout, details = job.density.layout, _bias_details(job, bias)
     values = map_outputs(job, points, bias)
     if bias is None or not bias.passes() or not vouched or doubts:
         effective = np.zeros(len(layout.headers))
         advice = advice or [sentences.ALLOW_CORRECTION]
-        diagnosis = diagnosed(job, "unreliable", "map", effective, reasons, advice)
+        biased = [] if bias is None or bias.passes() else _about_bias(job, bias)
+        reasons = doubts or biased or [sentences.NOT_COVERED]
+        diagnosis = diagnosed(job, "unreliable", "map", effective, reasons, advice, details=details)
     else:
         effective = bias.effective(len(points), len(layout.headers)).cpu().numpy()
-        reasons += [sentences.PROBES_PASSED] if job.density.dim else []
-        diagnosis = diagnosed(job, "good", "map", effective, reasons)
+        details += [sentences.PROBES_PASSED] if job.density.dim else []
+        diagnosis = diagnosed(
+            job, "good", "map", effective, _about_bias(job, bias), details=details
+        )
     return Sample(points, values, None, effective, diagnosis)
 
 
@@ -125,12 +137,13 @@ def from_pool(
     """Resampled draws. `chosen` holds their indices in a pool of this size."""
     values = job.density.outputs(points, job.seed())
     effective = effective_draws(chosen.cpu(), torch.from_numpy(values)).numpy()
-    reasons = [
-        *_about_bias(job, bias),
-        *_about_map(job, bias),
-        sentences.about_resampling(size, 1 - len(chosen.unique()) / len(chosen)),
+    reasons = [sentences.about_resampling(bias)]
+    details = [
+        *_bias_details(job, bias),
+        *_map_details(job, bias),
+        sentences.resampling_details(size, 1 - len(chosen.unique()) / len(chosen)),
     ]
-    diagnosis = diagnosed(job, "corrected", "importance", effective, reasons)
+    diagnosis = diagnosed(job, "corrected", "importance", effective, reasons, details=details)
     return Sample(points, values, log_density, effective, diagnosis)
 
 
@@ -150,15 +163,22 @@ def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[
     """A run's draws, whose outputs are `values`, thinned as wanted."""
     draws, chains, points = job.options.draws, len(run.points), run.points.flatten(0, 1)
     keep, effective, laid_out = thinned(values, chains, draws)
-    reasons = [*setbacks, sentences.about_run(run)]
+    reasons = [sentences.about_chains(run, values, job.density.layout)]
+    details = [*setbacks, sentences.about_run(run)]
     if run.faults:
-        diverged = run.divergent_share > LARGEST_DIVERGENT_SHARE
-        cure = sentences.REPARAMETERISE if diverged else sentences.CHECK_PRIORS
-        advice = [cure, sentences.COMPARE]
-        diagnosis = diagnosed(job, "unreliable", "mcmc", effective, reasons, advice)
+        # Why the map was given up matters to the user only where it may be why the chains failed.
+        apart = [s for s in setbacks if s in (sentences.STRAY_MASS, sentences.MANY_PEAKS)]
+        advice = sentences.against_divergence(job.density, run.kernel) if run.divergent else []
+        if run.disagrees and (apart or len(run.kernel.metric.parts) > 1):
+            advice.append(sentences.JOIN_MODES)
+        advice = [*(advice or [sentences.IDENTIFY]), sentences.COMPARE]
+        reasons = apart + reasons
+        diagnosis = diagnosed(
+            job, "unreliable", "mcmc", effective, reasons, advice, details=details
+        )
     else:
-        reasons += _about_map(job, None)
-        diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons)
+        details += _map_details(job, None)
+        diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons, details=details)
     log_density = run.values.flatten()[keep]
     kept = values if draws == len(values) else values[keep.numpy()]
     return Sample(points[keep], kept, log_density, effective, diagnosis, laid_out)
@@ -181,7 +201,7 @@ def judge_tails(
     unexplored = [tail.name for tail in wild if not explored(tail, values, chains)]
     refusal = sentences.about_unexplored(unexplored) if unexplored else earlier
     if refusal:
-        reasons, advice = [*report.reasons, refusal], [sentences.LIGHTEN_TAILS]
+        reasons, advice = [refusal], [sentences.LIGHTEN_TAILS]
         report = replace(report, verdict="unreliable", reasons=reasons, advice=advice)
     return with_unstable(replace(sample, diagnosis=report), [t.name for t in tails]), refusal
 

@@ -186,7 +186,7 @@ def test_a_ring_is_swept_in_blocks(fit):
 
 
 def test_sticky_chains_are_unreliable(fit):
-    with pytest.warns(otstan.OtstanWarning, match="unreliable.*mix slowly"):
+    with pytest.warns(otstan.OtstanWarning, match=r"unreliable.*mix slowly in z\["):
         fit(RING, {"coupling": 12, "y": Y}, labels="z")
 
 

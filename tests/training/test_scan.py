@@ -166,7 +166,7 @@ def test_a_far_mode_of_a_global_that_the_map_cannot_cover(tmp_path, size, weight
 def test_the_report_says_how_far_the_scans_went(tmp_path):
     path = program(tmp_path, "real mu; real<lower=0, upper=1> p;", "mu ~ std_normal();")
     notes = otstan.fit(path, seed=1, family="affine").diagnose().notes
-    assert "Scans along every axis read mu out to 6.7e+07 sd, p over its range." in notes
+    assert "along every parameter: mu out to 6.7e+07 sd, p over its range." in " ".join(notes)
 
 
 def test_rounding_error_far_out_is_not_taken_for_mass():
