@@ -178,7 +178,7 @@ def _unaided(job: Job, start: Start, attempt: Attempt) -> Sample | None:
         return attempt.uncorrected()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
-        attempt.setbacks.append("The search found more peaks than the map could cover.")
+        attempt.setbacks.append(sentences.MANY_PEAKS)
     elif job.options.max_evaluations is not None:
         attempt.secure()
     return attempt.cheaply()

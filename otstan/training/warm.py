@@ -62,6 +62,6 @@ def rescue_draws(job: Job, near: tuple[TransportMap, Pool] | None) -> Tensor | N
     with job.stage("warm start"), suppress(ProgramError):
         chains = job.density.nuts(job.seed(), options, starts=starts, covariance=covariance)
         if chains is not None:
-            job.notes.append(f"The cheap start was not enough, so {chains.sampler} gave another.")
+            job.notes.append(f"The map was started again, from the draws of {chains.sampler}.")
             return _flat(job, chains)
     return None

@@ -212,7 +212,7 @@ class Attempt:
         values = chain_outputs(job, run)
         sample = from_chains(job, run, values, self.setbacks)
         if run.faults:
-            self.condemn(sentences.about_run(run), *sample.diagnosis.advice)
+            self.condemn(sample.diagnosis.reasons[-1], *sample.diagnosis.advice)
         sample, refusal = judge_tails(job, sample, values, len(run.points), sampler.wild_tails)
         self._learn(wild_tails=refusal)
         return sample
