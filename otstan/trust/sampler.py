@@ -23,7 +23,6 @@ from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.records import Record
 from otstan.trust import mcmc, sentences, tuning
 from otstan.trust.audit import Audit, audit
-from otstan.trust.diagnosis import listed
 from otstan.trust.evidence import bridge
 from otstan.trust.improper import flat_directions
 from otstan.trust.kernel import Kernel
@@ -55,7 +54,6 @@ BATCH_DRAWS = 50_000
 STRAIGHT_DIVERGENCE = 8.0
 # With a larger group and bridge, checking the chains' tails would cost as much as they did.
 LARGEST_CHECKED, CONFIRMATIONS = 24, 5
-UNVISITED = "The chains missed a tail of {}, which holds a part of the posterior."
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,12 +217,12 @@ class Attempt:
         values = chain_outputs(job, run)
         sample = from_chains(job, run, values, self.setbacks)
         if run.faults:
-            self.condemn(sentences.about_run(run), *sample.diagnosis.advice)
+            self.condemn(sample.diagnosis.reasons[-1], *sample.diagnosis.advice)
         elif sampler.kernel is None and (names := self._unvisited(run)):
-            self.condemn(UNVISITED.format(listed(names)), sentences.COMPARE)
-            report = replace(sample.diagnosis, verdict="unreliable", advice=[sentences.COMPARE])
-            reasons = [*self.sampler.faults, *report.reasons]
-            sample = replace(sample, diagnosis=replace(report, reasons=reasons))
+            self.condemn(sentences.about_unvisited(names), sentences.COMPARE)
+            reasons, advice = list(self.sampler.faults), list(self.sampler.advice)
+            report = replace(sample.diagnosis, verdict="unreliable", reasons=reasons, advice=advice)
+            sample = replace(sample, diagnosis=report)
         sample, refusal = judge_tails(job, sample, values, len(run.points), sampler.wild_tails)
         self._learn(wild_tails=refusal)
         return sample
