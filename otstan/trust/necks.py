@@ -63,7 +63,7 @@ def unvisited_tails(
 ) -> Tensor:
     """For each global, the share of the marginal that lies beyond nearly all of these draws of it.
 
-    Chains that cannot enter a neck may show no sign of it. The marginal's own mass is taken from the
+    Chains that cannot enter a neck may show no sign of it. The marginal's mass is taken from the
     same solutions, so that their common error cancels.
     """
     ends = draws.quantile(draws.new_tensor([EDGE_SHARE, 1 - EDGE_SHARE]), dim=0)
