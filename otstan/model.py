@@ -127,6 +127,9 @@ class Model:
         **keywords: Any,
     ) -> Draws:
         """This program's generated quantities at the draws of `previous_fit`."""
+        # cmdstanpy 1 also takes the fit by this name.
+        earlier = keywords.pop("mcmc_sample", None)
+        previous_fit = earlier if previous_fit is None else previous_fit
         _check_keywords("Model.generate_quantities", keywords, IDLE)
         if not isinstance(previous_fit, Draws):
             raise ArgumentError(

@@ -11,6 +11,7 @@ from otstan.io.archive import VERSION
 from otstan.io.codec import Decoder, Encoder
 from otstan.io.files import FileError
 from otstan.io.schema import TAGS, UPGRADES
+from otstan.predictive.stretch import Stretched
 from otstan.records import Record
 from tests.io.test_saved import assert_same_fit, edited, part
 
@@ -69,6 +70,8 @@ def test_every_record_has_one_tag():
         return set().union(*map(leaves, cls.__subclasses__())) or {cls}
 
     whole = {cls for cls in leaves(Record) if cls.__module__.startswith("otstan.")}
+    # Leave-one-out makes this proposal and drops it again.
+    whole.remove(Stretched)
     assert whole <= set(TAGS.values()) and len(set(TAGS.values())) == len(TAGS)
 
 

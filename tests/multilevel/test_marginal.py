@@ -31,7 +31,7 @@ def solved(log_density, grouping, g, resolution=0):
     with running(density, Options(seed=1), progress=False) as job:
         design = Design(job, grouping, torch.full((grouping.dim,), 3.0, dtype=torch.float64))
         design.resolution = resolution
-        return design.marginal.solve(g[:, None], tight=True)
+        return design.marginal.solve(g[:, None], tight=True), design.marginal
 
 
 @pytest.mark.parametrize(
@@ -46,22 +46,23 @@ def test_gaussian_locals_are_integrated_exactly(grouping):
     g = torch.tensor([-3.0, 0.0, 6.0], dtype=torch.float64, requires_grad=True)
     covariance = precision_at(g).inverse()
     exact = (covariance.sum((1, 2)) + (2 * math.pi * covariance).logdet()) / 2
-    found = solved(gaussian, grouping, g.detach())
+    found, _ = solved(gaussian, grouping, g.detach())
     torch.testing.assert_close(found.values, exact)
     torch.testing.assert_close(found.gradients[:, 0], torch.autograd.grad(exact.sum(), g)[0])
     mean = grouping.place(found.shared, found.shapes.mean)[:, 1:]
     torch.testing.assert_close(mean, covariance.sum(2))
 
 
-def test_curves_integrate_skewed_groups_far_better_than_gaussians():
+def test_curves_fit_skewed_groups_far_better_than_gaussians():
     shapes, g = torch.linspace(2, 10, 50).double(), torch.tensor([0.0, -1.0], dtype=torch.float64)
 
     def log_gamma(x):
         return (shapes * x[:, 1:] - (x[:, 1:] + x[:, :1]).exp()).sum(1)
 
-    grouping, exact = Grouping(SHARED, torch.arange(1, 51)[:, None]), shapes.lgamma().sum()
-    errors = [
-        (solved(log_gamma, grouping, g, count).values + g * shapes.sum() - exact).abs().max()
-        for count in (0, 4, 9)
-    ]
-    assert max(errors[1:]) < errors[0] / 5
+    grouping, variances = Grouping(SHARED, torch.arange(1, 51)[:, None]), []
+    for count in (0, 4, 9):
+        marginal = solved(log_gamma, grouping, g, count)[1]
+        logs = marginal.sampled(g[:, None], 2000) + g * shapes.sum() - shapes.lgamma().sum()
+        variances.append(logs.var())
+    assert max(variances[1:]) < variances[0] / 5
+    assert abs(logs.exp().mean() - 1) < 4 * logs.exp().std() / 4000**0.5
