@@ -107,7 +107,7 @@ def growth(store: Store, arguments) -> str:
 
 
 def main(argv: list[str]) -> None:
-    defaults = ["--posteriors", str(SUITE), "--goals", str(GOAL), "--attempts", "1"]
+    defaults = ["--posteriors", str(SUITE), "--goals", str(GOAL), "--attempts", "2"]
     arguments = peers.parse([*defaults, "--threads", "1", *argv])
     arguments.found = [
         replace(p, reference=Quantiles.read(arguments.posteriors / p.name / "reference.csv"))

@@ -14,6 +14,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.curves import RESOLUTIONS
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import TRAINING_SHARES, Blend, Defensive, Proposal
+from otstan.potentials.ridge import Ridge
 from otstan.training.convex import add_units, convex_rounds
 from otstan.training.design import Design, Summit, balanced
 from otstan.training.geometry import in_geometry
@@ -95,6 +96,27 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
             strays = Given(job, grouping.shared, places[0][0]).modes()
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
+
+
+def polished(fitted: Fitted, pool: Pool) -> Fitted | None:
+    """With the globals' map trained on a pool of whole points too. None if it cannot be.
+
+    A point's density over its locals' proposal is a noisy estimate of the marginal.
+    """
+    sampler, nested = fitted.sampler, fitted.sampler.proposal
+    if not (isinstance(nested, Nested) and isinstance(blend := nested.shared, Blend)):
+        return None
+    transport, points = blend.main.map, pool.points[:, nested.local.grouping.shared]
+    if not isinstance(transport.potential, Ridge):
+        return None
+    x, log_shared = transport.inverse(points), blend.log_prob(points)
+    own = Pool(points, pool.log_weights + log_shared, log_shared, transport.push(x)[1])
+    transport = Regression(len(own), STEPS, least=LEAST_DAMPING).improved(transport, x, own)
+    nested = nested.replace(shared=blend.replace(main=blend.main.replace(map=transport)))
+    return replace(
+        fitted,
+        sampler=sampler.replace(map=ConditionalMap(transport, nested.local), proposal=nested),
+    )
 
 
 def refitted(job: Job, fitted: Fitted) -> Fitted:

@@ -12,8 +12,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.job import Job
+from otstan.maps.matching import DENSE_LIMIT
+from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
-from otstan.training.start import large_start, limited_memory_ascent
+from otstan.training.start import LARGE_ITERATIONS, large_start, limited_memory_ascent
+
+ARRIVED_NATS = 1e-3
 
 
 class Given(Density):
@@ -34,7 +38,13 @@ class Given(Density):
 
     def summit(self) -> Tensor:
         """The whole point at the end of an ascent."""
-        return self.placed(limited_memory_ascent(self.job, self.point[self.free])[0][None])[0]
+        start = self.point[self.free]
+        if self.dim > DENSE_LIMIT:
+            return self.placed(limited_memory_ascent(self.job, start)[0][None])[0]
+        # Importing SciPy's optimiser takes as long as a small fit.
+        return self.placed(ascend(self, start[None], LARGE_ITERATIONS, None, ARRIVED_NATS).points)[
+            0
+        ]
 
     def modes(self) -> Tensor | None:
         """Whole points at the ends of dispersed ascents, if valleys lie between them."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
-from otstan.training.conditional import Fitted, fit_conditional
+from otstan.training.conditional import Fitted, fit_conditional, polished
 from otstan.training.design import Design, Summit, summit
 from otstan.training.frames import LARGEST_FRAME, coupled
 from otstan.training.given import Given
@@ -23,6 +23,8 @@ from otstan.trust.sampler import Attempt
 START_RADII, GIVEN_DRAWS = (0.1, 2.0), 4
 # Above the first divergence another reading is tried, and above the second the convex family too.
 CLOSE, CONVINCING = 1.2, 8.0
+# Only a map that is this many times worse is given up, so that chance does not choose the pool.
+WORSE = 1.5
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,21 @@ class Multilevel:
         With `eager`, any number of groups will do, and so will locals that are only Gaussian.
         """
         for fitted in self._maps(eager):
-            attempt = Attempt(self.job, fitted.sampler, marginal=fitted.design.marginal)
-            attempt.examine()
-            self.examined.append(Examined(fitted, attempt))
+            found = self._examined(fitted)
+            # Weights with a tail would need a far larger pool than one more look costs.
+            if found.divergence < CLOSE and not (pool := found.attempt.weighed()).harmless_tail:
+                if better := polished(fitted, pool):
+                    again = self._examined(better)
+                    found = again if again.divergence < WORSE * found.divergence else found
+            self.examined.append(found)
             if self.examined[-1].divergence < CLOSE:
                 break
         return min(self.examined, key=lambda found: found.divergence, default=None)
+
+    def _examined(self, fitted: Fitted) -> Examined:
+        attempt = Attempt(self.job, fitted.sampler, marginal=fitted.design.marginal)
+        attempt.examine()
+        return Examined(fitted, attempt)
 
     def _maps(self, eager: bool) -> Iterator[Fitted]:
         """One for each reading of the structure, the likeliest first."""
