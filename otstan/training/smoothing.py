@@ -18,7 +18,7 @@ TEMPERING, DEEPEST_NATS = 0.3, 30.0
 # Knots and widths of the curved pieces, in sd. Only the globals that move the scales most get any.
 KNOTS = (*((knot, 0.5) for knot in range(-4, 4)), *((knot, 1.5) for knot in (-6, -3, 0, 3)))
 MOST_CURVED, FACTORS = 6, 3
-MOST_FEATURES, POINTS_PER_FEATURE = 80, 4
+MOST_FEATURES, POINTS_PER_FEATURE = 200, 4
 # A feature must lower the divergence by this much, and by this multiple of what chance would.
 SMALLEST_GAIN, SIGNIFICANCE = 3e-4, 4.0
 # Curves are solved less exactly than Gaussians, so with them it must gain this many times more.
