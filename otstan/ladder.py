@@ -188,7 +188,7 @@ def _better_conditional(job: Job, attempt: Attempt, multilevel: Multilevel) -> E
     """For a poor map of one mode: a conditional one that is closer, from any structure at all."""
     pool, sampler = attempt.pool, attempt.sampler
     single = len(sampler.metric.parts) == 1 and sampler.scattered is None
-    if not (job.options.correct and single and pool and pool.divergence > RESCUED_DIVERGENCE):
+    if not (single and pool and pool.divergence > RESCUED_DIVERGENCE):
         return None
     found = multilevel.best(eager=True)
     return found if found and is_better(found.attempt.weighed(), pool) else None

@@ -39,7 +39,9 @@ class Examined:
     @property
     def convincing(self) -> bool:
         """Whether there is no call to see what one convex map would do."""
-        return self.attempt.sampler.scattered is None and self.divergence < CONVINCING
+        sampler = self.attempt.sampler
+        usable = self.attempt.job.options.correct or bool(sampler.audit and sampler.audit.passes())
+        return usable and sampler.scattered is None and self.divergence < CONVINCING
 
 
 class Multilevel:
