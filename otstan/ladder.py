@@ -21,6 +21,7 @@ from otstan.training.cover import cover
 from otstan.training.growth import grow
 from otstan.training.modes import grow_several
 from otstan.training.multilevel import Examined, Multilevel
+from otstan.training.rugged import LARGEST_UNSEEN, tile_posterior
 from otstan.training.search import MOST_MODES
 from otstan.training.start import Earlier, Start, find_start
 from otstan.training.structure import FEWEST_GROUPS
@@ -87,6 +88,8 @@ def solve(job: Job) -> Solution:
     if start.finished:
         with suppress(BudgetExhausted):
             sample = _unaided(job, start, attempt)
+            if sample is None and (tiled := _tiled(job, start, attempt)):
+                return tiled
             found = None if sample else _better_conditional(job, attempt, multilevel)
             if found and (forced or _may_condition(job)):
                 job.notes[:] = first_notes
@@ -98,6 +101,27 @@ def solve(job: Job) -> Solution:
                 attempt, sample = _climb(job, start, attempt)
             return Solution(attempt.sampler, sample)
     return _out_of_budget(attempt)
+
+
+def _tiled(job: Job, start: Start, attempt: Attempt) -> Solution | None:
+    sampler = attempt.sampler
+    rugged = len(sampler.metric.parts) > 1 or sampler.scattered is not None
+    if not rugged or not job.options.correct:
+        return None
+    with job.stage("tempering"):
+        found = tile_posterior(job, start.peaks or sampler.metric, sampler.scattered)
+    if found is None:
+        return None
+    attempt = Attempt(job, found.sampler)
+    attempt.examine()
+    job.notes.append(
+        f"Tempered: {found.size} points, {found.unseen:.3f} unseen, {len(found.sampler.proposal.gates.parts)} tiles."
+    )
+    if found.unseen > LARGEST_UNSEEN:
+        attempt.condemn(sentences.MANY_PEAKS, sentences.JOIN_MODES)
+        return Solution(attempt.sampler, attempt.uncorrected())
+    sample = attempt.cheaply() or attempt.last_resort()
+    return Solution(attempt.sampler, sample)
 
 
 def _out_of_budget(attempt: Attempt) -> Solution:

@@ -24,7 +24,7 @@ RIDGE = 1e-8
 def triangular(root: Tensor) -> Tensor:
     """The Cholesky factor of root · rootᵀ, by QR, which does not square the condition number."""
     upper = torch.linalg.qr(root.mT, mode="r").R
-    return (upper * upper.diagonal().sign()[:, None]).mT
+    return (upper * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None]).mT
 
 
 def matched(

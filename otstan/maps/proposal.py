@@ -173,18 +173,18 @@ class Atlas(Proposal):
 
     def propose(self, count: int, generator: torch.Generator) -> Proposed:
         allocation = self._log_allocation()
-        labels = categorical(allocation.expand(count, -1), generator)
+        labels = categorical(allocation, generator, count)
         points = allocation.new_empty(count, self.charts[0].map.dim)
         reference = torch.empty_like(points)
         log_proposal, log_map = allocation[labels], self.gates.log_weights[labels]
         for label in labels.unique().tolist():
             rows = labels == label
             local = self.charts[label].propose(int(rows.sum()), generator)
-            share = self.gates.log_shares(local.points)[:, label]
             points[rows], reference[rows] = local.points, local.reference
-            log_proposal[rows] += local.log_proposal - share
-            log_map[rows] += local.log_map - share
-        return Proposed(points, log_proposal, log_map, reference)
+            log_proposal[rows] += local.log_proposal
+            log_map[rows] += local.log_map
+        share = self.gates.log_shares(points).gather(1, labels[:, None])[:, 0]
+        return Proposed(points, log_proposal - share, log_map - share, reference)
 
     def log_prob(self, points: Tensor) -> Tensor:
         shares, labels = self.gates.log_shares(points).max(1)

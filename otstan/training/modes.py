@@ -27,6 +27,8 @@ from otstan.trust.weights import Pool, weigh
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
+# With more modes than this, correction is cheaper than training the light ones, or their join.
+FEW_MODES = 8
 # Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
 # effective share of points falls below this gives way to the one that it started from, if that
 # one's does not, or if it finds this many nats more mass.
@@ -97,9 +99,11 @@ def grow_several(job: Job, start: Start) -> Iterator[Trained]:
 
     frame, family = common_frame(gates, job.options.geometry), job.options.family
     charts = [in_frame(gaussian, frame) for gaussian in gates.parts]
+    thrifty = family == "auto" and job.options.correct and len(charts) > FEW_MODES
     for index, pool in enumerate(pools):
-        if isinstance(family, Convex) or (family == "auto" and pool.divergence > AFFINE_DIVERGENCE):
+        poor = pool.divergence * (FEW_MODES * weights[index] if thrifty else 1) > AFFINE_DIVERGENCE
+        if isinstance(family, Convex) or (family == "auto" and poor):
             share = Share(job.density, gates, index)
             charts[index] = within_budget(convex_rounds(job, share, charts[index]), charts[index])
     count = 1 if family == "affine" else job.options.convex.components or len(charts)
-    yield _atlas(cover(job, gates, charts, count, misfit), gates, charts)
+    yield _atlas(cover(job, gates, charts, count, 0.0 if thrifty else misfit), gates, charts)

@@ -65,6 +65,8 @@ class Start:
     peaked: bool = True
     """False if every ascent climbed without end, as in a centred hierarchical model."""
     extent: Extent | None = None
+    peaks: Mixture | None = None
+    """All that the search listed, if they are too many for `gaussians`."""
 
 
 def find_start(
@@ -92,8 +94,9 @@ def find_start(
     modes = search.modes
     gaussians = [mode.gaussian for mode in modes] or [_uninformed(job, starts)]
     masses = [mode.log_mass for mode in modes] or [0.0]
-    scattered = None
+    scattered, peaks = None, None
     if len(modes) > MOST_MODES:
+        peaks = Mixture(tuple(gaussians), starts.new_tensor(masses).log_softmax(0))
         scattered = torch.stack([gaussian.center for gaussian in gaussians])
         gaussians, masses = gaussians[:1], masses[:1]
     extent = Extent.of([search.scans[mode] for mode in modes if mode in search.scans])
@@ -101,7 +104,7 @@ def find_start(
         # No map can be trusted then, and the steps that rounding makes pass for modes.
         gaussians, masses = gaussians[:1], masses[:1]
     effort = search.starts, search.starts - search.last_discovery, search.finished
-    start = Start(gaussians, masses, *effort, scattered, draws, bool(modes), extent)
+    start = Start(gaussians, masses, *effort, scattered, draws, bool(modes), extent, peaks)
     return start if modes else _scanned(job, start)
 
 

@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, categorical, uniform
 from otstan.targets.density import Density
 
@@ -25,9 +23,6 @@ ENERGY_INTERVAL = 4
 ROUGH_ENERGY = 5.0
 # Each level of refinement divides the step by this.
 REFINEMENT = 3
-
-# Rounding in the metric biases nothing: a step stays a reversible shear, and the energy is exact.
-_PULL, _SPREAD = partial(TransportMap.pull, rough=True), partial(TransportMap.spread, rough=True)
 
 
 @dataclass(frozen=True)
@@ -99,20 +94,22 @@ class _Leapfrog:
         self, start: _Phase, steps: int, division: int = 1, stop_when_turned: float | None = None
     ) -> tuple[_Phase, Tensor]:
         """The end with its momentum reversed, and the error in energy: infinite if it diverged."""
-        metric, labels, end = self.metric, start.labels, start.state
+        labels, end = start.labels, start.state
+        # A rough metric biases nothing: a step stays a reversible shear, and the energy is exact.
+        metric = self.metric.at(labels)
         size, steps = start.sizes[:, None] / division, steps * division
         energy = start.momentum.square().sum(1) / 2 - end.values
         travelled = torch.zeros_like(start.momentum)
         failed, turned = (torch.zeros_like(labels, dtype=torch.bool) for _ in range(2))
-        force = metric.each(_PULL, labels, end.gradients)
+        force = metric.pull(end.gradients, rough=True)
         momentum, failures = start.momentum.addcmul(size, force, value=0.5), 0
         for taken in range(1, steps + 1):
             self.batches += 1
-            points = end.points.addcmul(size, metric.each(_SPREAD, labels, momentum))
+            points = end.points.addcmul(size, metric.spread(momentum, rough=True))
             # A diverged chain waits at its start, where the model is quick to evaluate.
             points = start.state.points.where(failed[:, None], points) if failures else points
             end = State.at(self.density, points)
-            force = metric.each(_PULL, labels, end.gradients)
+            force = metric.pull(end.gradients, rough=True)
             if taken % ENERGY_INTERVAL == 0 or taken == steps or stop_when_turned is not None:
                 level = momentum.addcmul(size, force, value=0.5)
                 error = level.square().sum(1) / 2 - end.values - energy
@@ -198,9 +195,9 @@ def jump(density: Density, metric: Mixture, state: State, generator: torch.Gener
     """Propose the same standardised position in another mode, with a Metropolis test."""
     if len(metric.parts) == 1:
         return state
-    source = categorical(metric.log_shares(state.points), generator)
-    destination = categorical(metric.log_weights.expand(len(source), -1), generator)
-    x = metric.each(TransportMap.inverse, source, state.points)
-    end = State.at(density, metric.each(TransportMap.forward, destination, x))
-    gain = end.values - metric.log_prob(end.points) - state.values + metric.log_prob(state.points)
+    joint = metric.log_joint(state.points).nan_to_num(-1e300, neginf=-1e300)
+    source = categorical(joint, generator)
+    destination = categorical(metric.log_weights, generator, len(source))
+    end = State.at(density, metric.at(destination).forward(metric.at(source).inverse(state.points)))
+    gain = end.values - metric.log_prob(end.points) - state.values + joint.logsumexp(1)
     return end.where(uniform(len(source), gain, generator).log() < gain, state)

@@ -105,13 +105,17 @@ def grow_pool(
     return pool, False
 
 
+def systematic(weights: Tensor, draws: int, offset: Tensor) -> Tensor:
+    """Ascending indices, each as often as its weight asks, to within one."""
+    cumulative, steps = weights.cumsum(0), torch.arange(draws, device=weights.device)
+    return torch.searchsorted(cumulative, (steps + offset) / draws * cumulative[-1])
+
+
 def resample(pool: Pool, draws: int, generator: torch.Generator) -> Tensor:
     """Indices of `draws` points in random order, by systematic resampling."""
-    cumulative = pool.weights.cumsum(0)
-    steps = torch.arange(draws, device=cumulative.device)
     # The expected share of duplicates is below the limit, so few offsets are ever refused.
-    for offset in uniform(32, cumulative, generator):
-        chosen = torch.searchsorted(cumulative, (steps + offset) / draws * cumulative[-1])
+    for offset in uniform(32, pool.weights, generator):
+        chosen = systematic(pool.weights, draws, offset)
         if int((chosen.diff() == 0).sum()) <= DUPLICATE_LIMIT * draws:
             break
     return chosen[torch.randperm(draws, generator=generator).to(chosen.device)]

@@ -267,7 +267,8 @@ class Attempt:
             windows = tuning.STRAIGHT_WINDOWS if close else tuning.WINDOWS
             metric, change = nested.straightened, nested.local
             return tuning.start_chains(job.density, metric, starts, job.generator, change, windows)
-        return tuning.start_chains(job.density, sampler.metric, starts, job.generator)
+        metric = sampler.proposal.gates if isinstance(sampler.proposal, Atlas) else sampler.metric
+        return tuning.start_chains(job.density, metric, starts, job.generator)
 
     def _resampled(self) -> Sample | None:
         job, sampler = self.job, self.sampler
@@ -315,6 +316,7 @@ class Attempt:
                 doubtful = sampler.audit is None or sampler.audit.worst(margin=0)[1] > DOUBTFUL_SD
                 doubtful = doubtful or pool.divergence > DOUBTFUL_DIVERGENCE
                 share = ridge_share(density, proposal, pool, metric.parts[0], job.generator)
+                metric = proposal.gates if isinstance(proposal, Atlas) else metric
             if share <= LARGEST_MISSED_SHARE:
                 share = missed_share(
                     density, proposal, metric, pool, job.generator, doubtful=doubtful
