@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from otstan.maps.continuous import Map, TransportMap, reference_log_prob
+from otstan.maps.curves import bent, bent_gradients
 from otstan.maps.features import Features
-from otstan.maps.groups import Grouping, Shapes, solve_upper, times
+from otstan.maps.groups import Grouping, Shapes, lasting, solve_upper, times
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive, Proposal, Proposed
@@ -53,6 +54,21 @@ def regressed(shapes: Shapes, anchors: Tensor) -> list[Tensor]:
     return parts
 
 
+@dataclass(frozen=True)
+class _Predicted:
+    """The regression at some values of the globals."""
+
+    features: Tensor
+    raw: Tensor
+    bounded: Tensor
+    shapes: Shapes
+    """With the anchors for their means, and no shear."""
+    shift: Tensor
+    logs: Tensor
+    lengths: Tensor | None
+    """The length of the column of each upper entry of the factor."""
+
+
 @dataclass(frozen=True, eq=False)
 class LocalMap(Record):
     """Takes standard normal locals to their conditional posterior, and leaves the globals alone."""
@@ -69,45 +85,64 @@ class LocalMap(Record):
     shears: Tensor | None = None
     """The coefficients of any shear, which are not among the others."""
 
-    def shapes(self, shared: Tensor) -> Shapes:
+    @lasting
+    def _table(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All the coefficients side by side, and the bounds on what they predict."""
+        scales = self.typical - LOG_SCALE_RANGE, self.typical + LOG_SCALE_RANGE
+        limits = [(-math.inf, math.inf), scales]
+        limits += [(-LOG_WEIGHT_RANGE, LOG_WEIGHT_RANGE)] * self.curved + [scales, (-1, 1)]
+        pairs = list(zip(self.coefficients, limits, strict=False))
+        low, high = (
+            torch.cat([(torch.zeros_like(part[0]) + ends[side]).flatten() for part, ends in pairs])
+            for side in range(2)
+        )
+        return torch.cat([part.flatten(1) for part in self.coefficients], dim=1), low, high
+
+    @lasting
+    def _pairs(self) -> Tensor:
+        size = self.grouping.members.shape[1]
+        return torch.triu_indices(size, size, 1, device=self.typical.device)
+
+    @lasting
+    def _by_bridge(self) -> Tensor:
+        """The shears' coefficients as (features · bridge, groups · size)."""
+        assert self.shears is not None
+        return self.shears.flatten(1, 3).mT.flatten(0, 1)
+
+    def _predicted(self, shared: Tensor) -> _Predicted:
         members, features = self.grouping.members, self.features(shared)
-
-        def predicted(coefficients: Tensor) -> Tensor:
-            return (features @ coefficients.flatten(1)).view(-1, *coefficients.shape[2:])
-
-        def scales(coefficients: Tensor) -> Tensor:
-            return predicted(coefficients).clamp(*self._log_scale_bounds).exp()
-
-        factor, weights = scales(self.coefficients[1])[..., None], None
+        table, low, high = self._table
+        raw = features @ table
+        bounded = raw.clamp(low, high)
+        parts = bounded.split_with_sizes([part[0].numel() for part in self.coefficients], 1)
+        shape, weights, lengths = (-1, *members.shape), None, None
+        logs = parts[1].view(shape)
+        diagonal = logs.exp()
+        factor = diagonal[..., None]
         if self.curved:
-            logs = features @ self._by_weight
-            logs = logs.clamp(-LOG_WEIGHT_RANGE, LOG_WEIGHT_RANGE)
-            weights = logs.exp().view(len(logs), -1, *members.shape)
-        if (size := members.shape[1]) > 1:
-            rows, columns = torch.triu_indices(size, size, 1, device=shared.device)
-            upper = predicted(self.coefficients[-1]).clamp(-1, 1)
-            factor = factor[..., 0].diag_embed()
-            factor[..., rows, columns] = upper * scales(self.coefficients[-2])[..., columns]
-        anchors = torch.addmm(self.anchors[0], shared, self.anchors[1:]).view(-1, *members.shape)
-        mean, shear = anchors + solve_upper(factor, predicted(self.coefficients[0])), None
+            weights = parts[2].exp().view(len(raw), -1, *members.shape).movedim(1, 0)
+        if members.shape[1] > 1:
+            rows, columns = self._pairs
+            factor, lengths = diagonal.diag_embed(), parts[-2].exp().view(shape)[..., columns]
+            factor[..., rows, columns] = parts[-1].view_as(lengths) * lengths
+        anchors = torch.addmm(self.anchors[0], shared, self.anchors[1:]).view(shape)
+        shapes = Shapes(anchors, factor, weights)
+        return _Predicted(features, raw, bounded, shapes, parts[0].view(shape), logs, lengths)
+
+    def shapes(self, shared: Tensor) -> Shapes:
+        found = self._predicted(shared)
+        shapes, shear = found.shapes, None
         if self.shears is not None:
-            shear = predicted(self.shears) / factor.diagonal(dim1=-2, dim2=-1)[..., None]
-        return Shapes(mean, factor, weights, shear)
-
-    @cached_property
-    def _log_scale_bounds(self) -> tuple[Tensor, Tensor]:
-        return self.typical - LOG_SCALE_RANGE, self.typical + LOG_SCALE_RANGE
-
-    @cached_property
-    def _by_weight(self) -> Tensor:
-        return self.coefficients[2].flatten(2).movedim(1, 0).contiguous()
+            shear = (found.features @ self.shears.flatten(1)).view(-1, *self.shears.shape[2:])
+            shear = shear / shapes.diagonal[..., None]
+        mean = shapes.mean + solve_upper(shapes.factor, found.shift)
+        return Shapes(mean, shapes.factor, shapes.weights, shear)
 
     @cached_property
     def block(self) -> int:
         """How many rows to work on at once."""
-        numbers = sum(
-            part[0].numel() for part in (*self.coefficients, self.shears) if part is not None
-        )
+        numbers = sum(part[0].numel() for part in self.coefficients)
+        numbers += 0 if self.shears is None else self.shears[0].numel()
         return max(SMALLEST_BLOCK, BLOCK_ELEMENTS // numbers)
 
     def push(self, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,12 +150,8 @@ class LocalMap(Record):
         return _in_blocks(self._push, u, self.block)
 
     def _push(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        grouping = self.grouping
-        shared, x = grouping.split(u)
-        local, terms = self.shapes(shared).forward(x)
-        log_det = (terms * grouping.real if grouping.padded else terms).sum((1, 2))
-        points = grouping.place(shared, local).nan_to_num(HUGE).clamp(-HUGE, HUGE)
-        return points, log_det + grouping.log_det(shared)
+        tape = Tape(self, u)
+        return tape.points, tape.log_det()
 
     def inverse(self, points: Tensor) -> Tensor:
         return _in_blocks(self._inverse, points, self.block)[0]
@@ -131,10 +162,9 @@ class LocalMap(Record):
 
     def forward(self, u: Tensor) -> tuple[Tensor, Tape]:
         """As a change of variables for MCMC."""
-        with torch.enable_grad():
-            leaf = u.detach().requires_grad_()
-            points, log_det = self._push(leaf)
-        return points.detach(), Tape(leaf, points, log_det)
+        with torch.inference_mode():
+            tape = Tape(self, u)
+        return tape.points, tape
 
     def widened(self, gaussian: TransportMap) -> TransportMap:
         """A Gaussian of the globals, joined by standard normal locals."""
@@ -152,21 +182,72 @@ class LocalMap(Record):
         return TransportMap(center, (zeros + 1).index_copy(0, shared, widths), form)
 
 
-@dataclass(frozen=True)
 class Tape:
-    """What it takes to turn a log density at some points into the log density of their u."""
+    """The local map at some u, with what it takes to turn a log density there into that of u."""
 
-    leaf: Tensor
-    points: Tensor
-    log_dets: Tensor
+    def __init__(self, local: LocalMap, u: Tensor) -> None:
+        grouping = local.grouping
+        shared, x = grouping.split(u)
+        found = local._predicted(shared)
+        shapes, terms = found.shapes, -found.logs
+        y = x
+        if shapes.weights is not None:
+            y, self.slope = bent(shapes.weights, x)
+            terms = terms + self.slope.log()
+        self.offsets = solve_upper(shapes.factor, y + found.shift)
+        there = shapes.mean + self.offsets
+        if grouping.bridge:
+            products = found.features[:, :, None] * x[:, None, -grouping.bridge :, 0]
+            self.leaning = (products.flatten(1) @ local._by_bridge).view_as(x) / shapes.diagonal
+            there = there + self.leaning
+        terms = terms * grouping.real if grouping.padded else terms
+        self.local, self.shared, self.x, self.found = local, shared, x, found
+        self.points = grouping.place(shared, there).nan_to_num_(HUGE).clamp_(-HUGE, HUGE)
+        self._log_det = terms.sum((1, 2)) + grouping.log_det(shared)
 
     def log_det(self) -> Tensor:
-        return self.log_dets.detach()
+        return self._log_det
 
     def gradient(self, by_points: Tensor) -> Tensor:
-        with torch.enable_grad():
-            total = (self.points * by_points).sum() + self.log_dets.sum()
-        return torch.autograd.grad(total, self.leaf)[0]
+        with torch.inference_mode():
+            parts = self._gradients(by_points)
+        return self.local.grouping.join(*parts)
+
+    def _gradients(self, by_points: Tensor) -> tuple[Tensor, Tensor]:
+        """In the globals and the standard locals, by the chain rule through each regressed part."""
+        local, found, x = self.local, self.found, self.x
+        grouping, factor, weights = local.grouping, found.shapes.factor, found.shapes.weights
+        by_shared, by_local = grouping.pull(self.points, by_points)
+        by_shift = by_x = solve_upper(factor, by_local, transposed=True)
+        real, diagonal = grouping.real.to(x), found.shapes.diagonal
+        by_logs = real.addcmul(by_shift * diagonal, self.offsets).neg_()
+        parts = [by_shift, by_logs]
+        if weights is not None:
+            by_slope = real / self.slope
+            by_weights, second = bent_gradients(weights, x, by_shift, by_slope)
+            by_x = second.mul_(by_slope).addcmul_(by_shift, self.slope)
+            parts.append(by_weights.mul_(weights).movedim(0, 1))
+        if found.lengths is not None:
+            rows, columns = local._pairs
+            by_factor = by_shift.neg()[..., None] * self.offsets[..., None, :]
+            parts += [
+                (by_factor * factor).triu_(1).sum(-2),
+                by_factor[..., rows, columns] * found.lengths,
+            ]
+        if grouping.bridge:
+            by_logs.addcmul_(by_local, self.leaning, value=-1)
+        by_raw = torch.cat([part.flatten(1) for part in parts], dim=1)
+        by_features = by_raw.masked_fill_(found.raw != found.bounded, 0) @ local._table[0].mT
+        if grouping.bridge:
+            by_products = (by_local / diagonal).flatten(1) @ local._by_bridge.mT
+            by_products, own = (
+                by_products.view(len(x), -1, grouping.bridge),
+                slice(-grouping.bridge, None),
+            )
+            by_features += times(by_products, x[:, own, 0])
+            by_x[:, own, 0] += times(by_products.mT, found.features)
+        by_shared = by_shared.addmm(by_local.flatten(1), local.anchors[1:].mT)
+        return by_shared + local.features.gradient(self.shared, by_features), by_x
 
 
 @dataclass(frozen=True, eq=False)

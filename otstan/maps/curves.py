@@ -21,24 +21,47 @@ def _knots(count: int) -> list[float]:
     return [(index - (count - 2) / 2) * RESOLUTIONS[count][0] for index in range(count - 1)]
 
 
+def _steps(count: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each knot, along a new first axis: a hyperbola through the origin, its slope, and its
+    height above its centre."""
+    width, knots = RESOLUTIONS[count][1], _knots(count)
+    table = x.new_tensor([knots, [math.hypot(knot, width) for knot in knots]])
+    centers, heights = table.view(2, -1, *[1] * x.ndim)
+    gaps = x - centers
+    roots = gaps.square().add_(width**2).sqrt_()
+    return roots - heights, gaps / roots, roots
+
+
 def bent(weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The curves at `x`, and their slopes."""
-    width, slope = RESOLUTIONS[len(weights)][1], (weights[0] + weights[-1]) / 2
+    slope = weights[0].lerp(weights[-1], 0.5)
     value = slope * x
-    for knot, rise in zip(_knots(len(weights)), weights.diff(dim=0), strict=True):
-        gap = x - knot
-        root = (gap * gap + width**2).sqrt()
-        value = value.addcmul(rise, root - math.hypot(knot, width), value=0.5)
-        slope = slope.addcmul(rise, gap / root, value=0.5)
+    for rise, hyperbola, step in zip(
+        weights.diff(dim=0), *_steps(len(weights), x)[:2], strict=True
+    ):
+        value, slope = (
+            value.addcmul(rise, hyperbola, value=0.5),
+            slope.addcmul(rise, step, value=0.5),
+        )
     return value, slope
+
+
+def bent_gradients(
+    weights: Tensor, x: Tensor, by_value: Tensor, by_slope: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From gradients in the two results of `bent` to one in the weights, and the curves' second
+    derivatives."""
+    hyperbolas, steps, roots = _steps(len(weights), x)
+    ends = by_slope.addcmul(by_value, x)[None]
+    terms = torch.cat([ends, hyperbolas.mul_(by_value).addcmul_(steps, by_slope), -ends])
+    second = weights.diff(dim=0).div(roots.pow_(3)).sum(0)
+    return terms.diff(dim=0).mul_(-0.5), second.mul_(RESOLUTIONS[len(weights)][1] ** 2 / 2)
 
 
 def tabulated(count: int, x: Tensor) -> Tensor:
     """Matrices, (3, points, count), from weights to the value and two derivatives at each x."""
-    units, width = torch.eye(count).to(x), RESOLUTIONS[count][1]
-    roots = ((x[:, None] - x.new_tensor(_knots(count))).square() + width**2).sqrt()
-    second = (width**2 / 2 / roots**3) @ units.diff(dim=0)
-    return torch.stack([*bent(units, x[:, None]), second])
+    units, x = torch.eye(count).to(x)[:, None], x[:, None]
+    return torch.stack([*bent(units, x), bent_gradients(units, x, x, x)[1]])
 
 
 def unbent(weights: Tensor, y: Tensor) -> Tensor:

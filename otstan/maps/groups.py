@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,13 @@ from otstan.records import Record
 
 # Up to this size, substitution by hand is quicker than a batch of calls to LAPACK.
 SMALL_GROUP = 4
+
+T = TypeVar("T")
+
+
+def lasting(method: Callable[[Any], T]) -> cached_property[T]:
+    """A cached property that autograd may use, though its first use was in inference mode."""
+    return cached_property(torch.inference_mode(False)(method))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +42,11 @@ class Grouping(Record):
     """The last this many groups have one member each, and the rest are independent only given
     those. They are the smaller factor of a crossed design, and its fixed effects."""
 
-    @cached_property
+    @lasting
     def real(self) -> Tensor:
         return self.members >= 0
 
-    @cached_property
+    @lasting
     def local(self) -> Tensor:
         """The coordinates of the locals, group after group."""
         return self.members[self.real]
@@ -47,16 +55,27 @@ class Grouping(Record):
     def dim(self) -> int:
         return len(self.shared) + len(self.local)
 
-    @property
+    @cached_property
     def padded(self) -> bool:
         return len(self.local) < self.members.numel()
 
-    @cached_property
+    @lasting
+    def free(self) -> Tensor | None:
+        """The members that are neither padding nor in the bridge. None if all are."""
+        free = self.real.clone()
+        free[len(free) - self.bridge :] = False
+        return None if free.all() else free
+
+    @lasting
+    def _places(self) -> Tensor:
+        return self.members.flatten().clamp(min=0)
+
+    @lasting
     def _order(self) -> Tensor:
         places = torch.cat([self.shared, self.members.flatten()])
         return places.argsort()[len(places) - self.dim :]
 
-    @cached_property
+    @lasting
     def _inverse_frame(self) -> Tensor | None:
         return None if self.frame is None else torch.linalg.inv(self.frame)
 
@@ -70,9 +89,7 @@ class Grouping(Record):
 
     def split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The globals and the locals of (n, d) rows."""
-        local = rows.index_select(1, self.members.flatten().clamp(min=0)).view(
-            -1, *self.members.shape
-        )
+        local = rows.index_select(1, self._places).view(-1, *self.members.shape)
         return rows.index_select(1, self.shared), local * self.real if self.padded else local
 
     def join(self, shared: Tensor, local: Tensor) -> Tensor:
@@ -133,23 +150,27 @@ class Shapes:
             None if self.shear is None else self.shear[rows],
         )
 
-    def __setitem__(self, rows: Tensor, other: Shapes) -> None:
-        self.mean[rows], self.factor[rows] = other.mean, other.factor
-        if self.weights is not None and other.weights is not None:
-            self.weights[:, rows] = other.weights
-        if self.shear is not None and other.shear is not None:
-            self.shear[rows] = other.shear
-
     @classmethod
-    def combine(cls, parts: Sequence[Shapes], how: Callable[[list[Tensor], int], Tensor]) -> Shapes:
-        """Field by field. `how` also gets the axis of the rows."""
+    def join(cls, parts: Sequence[Shapes]) -> Shapes:
+        if len(parts) == 1:
+            return parts[0]
         weights = [part.weights for part in parts if part.weights is not None]
         shears = [part.shear for part in parts if part.shear is not None]
         return cls(
-            how([part.mean for part in parts], 0),
-            how([part.factor for part in parts], 0),
-            how(weights, 1) if weights else None,
-            how(shears, 0) if shears else None,
+            torch.cat([part.mean for part in parts]),
+            torch.cat([part.factor for part in parts]),
+            torch.cat(weights, 1) if weights else None,
+            torch.cat(shears) if shears else None,
+        )
+
+    def mixed(self, other: Shapes, how: Callable[..., Tensor], rows: Tensor) -> Shapes:
+        """`how(own, other's, each row's entry of rows)`, field by field."""
+        three, four = rows.view(-1, 1, 1), rows.view(-1, 1, 1, 1)
+        return Shapes(
+            how(self.mean, other.mean, three),
+            how(self.factor, other.factor, four),
+            None if self.weights is None else how(self.weights, other.weights, three),
+            None if self.shear is None else how(self.shear, other.shear, four),
         )
 
     @property
@@ -195,14 +216,17 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[..., None, :]).sum(-1)
 
 
-def solve_upper(factor: Tensor, vectors: Tensor) -> Tensor:
+def solve_upper(factor: Tensor, vectors: Tensor, *, transposed: bool = False) -> Tensor:
     size = vectors.shape[-1]
     if size == 1:
         return vectors / factor[..., 0]
+    factor = factor.mT if transposed else factor
     if size > SMALL_GROUP:
-        return torch.linalg.solve_triangular(factor, vectors[..., None], upper=True)[..., 0]
+        return torch.linalg.solve_triangular(factor, vectors[..., None], upper=not transposed)[
+            ..., 0
+        ]
     known: dict[int, Tensor] = {}
-    for row in reversed(range(size)):
+    for row in range(size) if transposed else reversed(range(size)):
         rest = vectors[..., row]
         for column, value in known.items():
             rest = rest.addcmul(factor[..., row, column], value, value=-1)

@@ -60,9 +60,9 @@ class Design:
             places = [(p.shapes, row) for p in self.parts for row in range(len(p.values))]
             nearest = torch.cdist(shared, torch.cat([p.shared for p in self.parts])).argmin(1)
             rows = (places[index] for index in nearest.tolist())
-            shapes = Shapes.combine([self._bent(own[i : i + 1]) for own, i in rows], torch.cat)
+            shapes = Shapes.join([self._bent(own[i : i + 1]) for own, i in rows])
         else:
-            shapes = Shapes.combine([self.first] * len(shared), torch.cat)
+            shapes = Shapes.join([self.first] * len(shared))
         return self._bent(shapes)
 
     def _bent(self, shapes: Shapes) -> Shapes:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,9 +49,11 @@ class Solved:
 
     @classmethod
     def join(cls, parts: list[Solved]) -> Solved:
+        if len(parts) == 1:
+            return parts[0]
         columns = zip(*((p.shared, p.values, p.gradients, p.misfits) for p in parts), strict=True)
         shared, *others = map(torch.cat, columns)
-        return cls(shared, Shapes.combine([part.shapes for part in parts], torch.cat), *others)
+        return cls(shared, Shapes.join([part.shapes for part in parts]), *others)
 
 
 class Marginal(Derived):
@@ -92,11 +93,11 @@ class Marginal(Derived):
         """Whether too many batches in a row found no solution, or too many evaluations went."""
         return self._failures >= self._patience or self.whole.evaluations >= self._until
 
-    def _signs(self, count: int) -> Tensor:
+    def _signs(self, count: int) -> Tensor | None:
         """Loose groups disturb each other's readings. Random directions make that average out."""
         members = self.grouping.members
         if not self.grouping.loose:
-            return torch.ones(count, 1, 1, dtype=torch.float64, device=members.device)
+            return None
         bits = torch.randint(2, (count, *members.shape), generator=self.generator)
         return (2.0 * bits - 1).to(members.device, torch.float64)
 
@@ -105,7 +106,7 @@ class Marginal(Derived):
             return points.new_full((len(points),), -math.inf), 0 * points if gradient else None
         solved = self.solve(points, tight=gradient)
         self._failures = 0 if solved.misfits.isfinite().any() else self._failures + 1
-        return solved.values, solved.gradients if gradient else None
+        return solved.values.clone(), solved.gradients.clone() if gradient else None
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
         local = points.new_zeros(len(points), *self.grouping.members.shape)
@@ -131,57 +132,80 @@ class Marginal(Derived):
 
     def solve(self, shared: Tensor, *, tight: bool = False) -> Solved:
         members = self.grouping.members
-        size = max(
-            1,
-            BATCH_ELEMENTS
-            // (members.numel() * (1 + 4 * members.shape[1] + 2 * self.grouping.bridge)),
-        )
-        solved = Solved.join([self._solve(part, tight) for part in shared.split(size)])
-        self.keep(solved[solved.misfits.isfinite()])
+        nodes = 1 + 4 * members.shape[1] + 2 * self.grouping.bridge
+        size = max(1, BATCH_ELEMENTS // (members.numel() * nodes))
+        # Most of a small model's time is torch's dispatch, which is a third quicker in this mode.
+        with torch.inference_mode():
+            solved = Solved.join([self._solve(part, tight) for part in shared.split(size)])
+            settled = solved.misfits.isfinite()
+            self.keep(solved if settled.all() else solved[settled])
         return solved
 
+    @np.errstate(all="ignore")
     def _solve(self, shared: Tensor, tight: bool) -> Solved:
-        count = len(shared)
-        trial = self.guess(shared)
-        trial, best = (Shapes.combine([trial], torch.cat) for _ in range(2))
-        signs = self._fixed_signs.expand(count, -1, -1) if tight else self._signs(count)
-        bounds, values, first = shared.new_full((3, count), -math.inf)
-        gradients, settled = torch.zeros_like(shared), shared.new_zeros(count, dtype=torch.bool)
-        gains = torch.full_like(bounds, math.inf)
-        live = torch.arange(count, device=shared.device)
-        for iteration in range(TIGHT_ITERATIONS if tight else LOOSE_ITERATIONS):
-            now = trial[live]
-            step = natural_step(self.whole, self.grouping, shared[live], now, signs[live])
-            first = first if iteration else step.bound
-            gain, better = step.gains.sum(1), step.bound > bounds[live] - SLACK
+        """Rows leave as they finish. As in an ascent, the bookkeeping is in numpy."""
+        count, last = len(shared), (TIGHT_ITERATIONS if tight else LOOSE_ITERATIONS) - 1
+        places, now = shared, self.guess(shared)
+        signs = self._fixed_signs if tight else self._signs(count)
+        best, slopes = now, torch.zeros_like(shared)
+        live, finished = np.arange(count), []
+        bounds, values, gains = np.full((3, count), [[-math.inf], [-math.inf], [math.inf]])
+        settled = np.zeros(count, dtype=bool)
+
+        def sent(array: NDArray[Any]) -> Tensor:
+            return torch.from_numpy(array).to(shared.device)
+
+        for iteration in range(last + 1):
+            step = natural_step(self.whole, self.grouping, places, now, signs)
+            figures = step.bound, step.gains.sum(1), step.gains.amax(1), step.exact
+            bound, gain, largest, exact = torch.stack(figures).numpy(force=True)
+            if not iteration:
+                first = bound
+            better = bound > bounds[live] - SLACK
             stalled = better & (gain > STALLED * gains[live])
-            near = (gain < LOOSE_GAIN) & (step.gains.amax(1) < GROUP_GAIN)
+            near = (gain < LOOSE_GAIN) & (largest < GROUP_GAIN)
             if tight:
                 near = (gain < TIGHT_GAIN) | (near & stalled & (gain < SLACK))
-            near = near | (step.exact & (gain < (0 if tight else EXACT_GAIN)))
-            gains[live] = gain.where(better, gains[live])
-            done, rows = better & near, live[better]
-            bounds[rows], gradients[rows] = step.bound[better], step.gradients[better]
-            values[rows] = (step.bound + gain.where(near, 0.0))[better]
-            settled[live[done]] = True
-            best[rows], trial[rows] = now[better], step.shapes[better]
-            if (stalled := stalled & (gain < LOOSE_GAIN)).any():
-                # Near the solution, steps that do not shrink are swinging across it.
-                back = live[stalled]
-                trial[back] = Shapes.combine([best[back], trial[back]], partial(_between, 0.5))
-            unseen = bounds[live].isinf()
-            if not better.all():
-                back = live[~better]
-                trial[back] = Shapes.combine([best[back], trial[back]], partial(_between, RETREAT))
-                back = live[unseen]
-                best[back] = trial[back] = replace(best[back], factor=NARROWING * best.factor[back])
-            hopeless = better & (step.bound + 2 * gain < self.floor)
-            live = live[~(done | hopeless | (unseen & (iteration >= NARROWINGS)))]
-            if not len(live):
+            near |= (exact > 0) & (gain < (0 if tight else EXACT_GAIN))
+            rows = live[better]
+            bounds[rows], gains[rows], settled[rows] = bound[better], gain[better], near[better]
+            values[rows] = np.where(near, bound + gain, bound)[better]
+            unseen = np.isinf(bounds[live])
+            if better.all():
+                best, now, slopes = now, step.shapes, step.gradients
+            else:
+                kept = sent(better)
+                best, now = now.mixed(best, _chosen, kept), step.shapes.mixed(now, _chosen, kept)
+                slopes = step.gradients.where(kept[:, None], slopes)
+            # Near the solution, steps that do not shrink are swinging across it.
+            shares = np.where(better, np.where(stalled & (gain < LOOSE_GAIN), 0.5, 1), RETREAT)
+            if unseen.any():
+                narrowing = sent(np.where(unseen, NARROWING, 1)).view(-1, 1, 1, 1)
+                best, shares[unseen] = replace(best, factor=narrowing * best.factor), 0
+            if (shares < 1).any():
+                now = best.mixed(now, _between, sent(shares))
+            hopeless = bound + 2 * gain < self.floor
+            done = (better & (near | hopeless)) | (unseen & (iteration >= NARROWINGS))
+            if iteration == last or done.all():
+                finished.append((live, now, slopes))
                 break
-        misfits = (values - first).clamp(0, 1e300).where(settled, math.inf)
-        return Solved(shared, trial, values, gradients, misfits)
+            if done.any():
+                gone, going = sent(np.flatnonzero(done)), sent(np.flatnonzero(~done))
+                finished.append((live[done], now[gone], slopes[gone]))
+                live, places, slopes = live[~done], places[going], slopes[going]
+                best, now = best[going], now[going]
+                signs = signs if signs is None or tight else signs[going]
+        if len(finished) > 1:
+            order, parts, gradients = zip(*finished, strict=True)
+            back = sent(np.concatenate(order).argsort())
+            now, slopes = Shapes.join(parts)[back], torch.cat(gradients)[back]
+        misfits = np.where(settled, (values - first).clip(0, 1e300), math.inf)
+        return Solved(shared.clone(), now, sent(values), slopes, sent(misfits))
 
 
-def _between(share: float, ends: list[Tensor], axis: int) -> Tensor:
-    return ends[0].lerp(ends[1].nan_to_num(0, 0, 0), share)
+def _chosen(first: Tensor, second: Tensor, rows: Tensor) -> Tensor:
+    return first.where(rows, second)
+
+
+def _between(start: Tensor, end: Tensor, shares: Tensor) -> Tensor:
+    return start.lerp(end.nan_to_num(0, 0, 0), shares).where(shares < 1, end)

@@ -8,8 +8,8 @@ the score that the map leaves unexplained.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import torch
 from numpy.polynomial.hermite_e import hermegauss
@@ -19,6 +19,7 @@ from torch.nn.functional import pad
 from otstan.maps.continuous import reference_log_prob
 from otstan.maps.curves import RESOLUTIONS, tabulated
 from otstan.maps.groups import Grouping, Shapes, shear_mask, sheared, solve_upper, times
+from otstan.potentials.quadratic import identity
 from otstan.targets.density import Density
 
 # Where a group is not concave, or hardly, a step may divide its precision by no more than this.
@@ -33,28 +34,32 @@ RESOLUTION, STEEPEST = 1e-11, 1e40
 
 @dataclass(frozen=True)
 class _Rule:
-    """Nodes along one axis, the middle one at zero, and the matrices that go with them."""
+    """A quadrature along one axis, with its first node at zero."""
 
     nodes: Tensor
     masses: Tensor
-    second: Tensor
+    bends: Tensor
     """From values at the nodes to their coefficient of x² - 1."""
     table: Tensor | None = None
     natural: Tensor | None = None
     """From the gradient in a curve's offset and log weights to a step beyond the Gaussian one."""
 
+    @cached_property
+    def entropy(self) -> float:
+        return -float(self.masses @ reference_log_prob(self.nodes[:, None]))
+
 
 @cache
-def _roughness(weights: int) -> Tensor:
+def _roughness(weights: int, device: torch.device) -> Tensor:
     """A faint penalty. Weights that alternate hardly change a curve, and would drift without it."""
-    differences = torch.eye(weights, dtype=torch.float64).diff(n=2, dim=0)
+    differences = torch.eye(weights, dtype=torch.float64, device=device).diff(n=2, dim=0)
     return CURVE_DAMPING * differences.mT @ differences
 
 
 @cache
 def _rule(weights: int, device: torch.device) -> _Rule:
     if not weights:
-        rows = [[-1, 0, 1], [0.5, 0, 0.5], [0.5, -1, 0.5]]
+        rows = [[0, -1, 1], [0, 0.5, 0.5], [-1, 0.5, 0.5]]
         return _Rule(*torch.tensor(rows, dtype=torch.float64, device=device))
     if weights == min(RESOLUTIONS):
         nodes, masses = (torch.tensor(item, device=device) for item in hermegauss(weights + 1))
@@ -62,31 +67,41 @@ def _rule(weights: int, device: torch.device) -> _Rule:
         # A sharp feature needs close nodes, and the trapezoid rule wastes none far out.
         nodes = FINE_SPACING * torch.arange(-FINE_NODES, FINE_NODES + 1, device=device).double()
         masses = (-nodes.square() / 2).exp()
-    masses, table = masses / masses.sum(), tabulated(weights, nodes)
+    nodes, masses = (item.roll(-(len(item) // 2)) for item in (nodes, masses / masses.sum()))
+    table = tabulated(weights, nodes)
     # How the gradient answers a change in a straight curve, if the density is normal.
     values, (slopes, seconds) = pad(table[0], (1, 0), value=1), pad(table[1:], (1, 0))
     metric = (values.mT * masses) @ (values + nodes[:, None] * slopes - seconds)
     gaussian = torch.block_diag(masses.new_ones(1, 1), masses.new_ones(weights, 1))
-    natural = torch.linalg.inv(metric + pad(_roughness(weights).to(metric), (1, 0, 1, 0)))
+    natural = torch.linalg.inv(metric + pad(_roughness(weights, device), (1, 0, 1, 0)))
     natural -= gaussian @ torch.linalg.inv(gaussian.mT @ metric @ gaussian) @ gaussian.mT
     return _Rule(nodes, masses, masses * (nodes.square() - 1) / 2, table, natural)
 
 
 @cache
-def _turns(size: int, bridge: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """From the nodes on the axes to nodes at which all coordinates move, and from readings back.
+def _stencil(weights: int, size: int, bridge: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Where to read the density, (points, axes), and the matrix from readings to their moments.
 
-    The axes miss how one coordinate's spread stiffens another, and give the centre a negative
-    weight, which a widening step can exploit. These nodes lie on a sphere, with equal weights.
+    The points are the centre, the rule's other nodes on each of a group's axes, and ±1 on each of
+    the bridge's. The moments are the mean, minus the slope along each axis, and the bend along it.
     """
-    dim = size + bridge
-    own, other = torch.eye(dim, dtype=torch.float64, device=device).split([size, bridge])
-    axes = torch.cat([-own, own, other, -other])
-    steps = torch.arange(dim, dtype=torch.float64, device=device)
-    angles = 2 * math.pi * steps.outer(steps) / dim
-    nodes = axes @ (angles.cos() + angles.sin())
-    there, back = nodes @ axes.mT / 2, (axes @ nodes.mT + 1 / dim) / (2 * dim)
-    return pad(there, (1, 0, 1, 0)), pad(back, (1, 0, 1, 0))
+    rule, line, dim = _rule(weights, device), _rule(0, device), size + bridge
+    own, other = identity(rule.nodes, dim).split([size, bridge])
+    parts = [(rule, own), (line, other)]
+    points = torch.cat([(r.nodes[1:, None, None] * axes).flatten(0, 1) for r, axes in parts])
+    masses = torch.cat([r.masses[1:].repeat_interleave(len(axes)) for r, axes in parts])
+    bends = torch.cat([r.bends[1:].repeat_interleave(len(axes)) for r, axes in parts])
+    moments = torch.cat([masses[None], -masses * points.mT, bends * (points.mT != 0)])
+    if not weights and dim > 1:
+        # The axes miss how one coordinate's spread stiffens another, and give the centre a negative
+        # weight, which a widening step can exploit. These points lie on a sphere, and weigh alike.
+        steps = torch.arange(dim, dtype=torch.float64, device=device)
+        angles = 2 * math.pi * steps.outer(steps) / dim
+        turned = points @ (angles.cos() + angles.sin())
+        points, moments = turned, moments @ (points @ turned.mT + 1 / dim) / (2 * dim)
+    moments = torch.cat([-moments.sum(1, keepdim=True), moments], dim=1)
+    moments[0, 0] += 1
+    return pad(points, (0, 0, 1, 0)), moments
 
 
 @dataclass(frozen=True)
@@ -102,139 +117,148 @@ class Step:
 
 def _mix(matrix: Tensor, stack: Tensor) -> Tensor:
     """Combine the slices along the first axis."""
-    return (matrix @ stack.flatten(1)).view(*matrix.shape[:-1], *stack.shape[1:])
+    return (matrix @ stack.flatten(1)).view(matrix.shape[:-1] + stack.shape[1:])
 
 
 def _concave(precision: Tensor, floor: Tensor) -> Tensor:
     """The upper Cholesky factor of each precision, raised where it falls below `floor`."""
     if precision.shape[-1] == 1:
-        return precision.maximum(floor[..., None, None]).sqrt()
-    unit = torch.eye(precision.shape[-1]).to(precision)
-    low = torch.linalg.cholesky_ex(precision - floor[..., None, None] * unit).info > 0
+        return precision.fmax(floor[..., None, None]).sqrt_()
+    low = (
+        torch.linalg.cholesky_ex(precision - floor[..., None, None] * identity(precision)).info > 0
+    )
     if low.any():
-        values, vectors = torch.linalg.eigh(precision[low])
+        usable = precision[low].nan_to_num_(0).clamp_(-(STEEPEST**2), STEEPEST**2)
+        values, vectors = torch.linalg.eigh(usable)
         precision[low] = (vectors * values.maximum(floor[low][:, None])[:, None]) @ vectors.mT
     return torch.linalg.cholesky_ex(precision).L.mT
 
 
 def _inverse(factor: Tensor) -> Tensor:
     if factor.shape[-1] == 1:
-        return 1 / factor
-    unit = torch.eye(factor.shape[-1]).to(factor)
-    return torch.linalg.solve_triangular(factor, unit, upper=True)
+        return factor.reciprocal()
+    return torch.linalg.solve_triangular(factor, identity(factor), upper=True)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def natural_step(
-    density: Density, grouping: Grouping, shared: Tensor, now: Shapes, signs: Tensor
+    density: Density, grouping: Grouping, shared: Tensor, now: Shapes, signs: Tensor | None
 ) -> Step:
-    rule, (count, groups, size) = _rule(now.resolution, shared.device), now.mean.shape
-    middle, apart = len(rule.nodes) // 2, groups - grouping.bridge
-    outer = [index for index in range(len(rule.nodes)) if index != middle]
-    nodes, masses = rule.nodes.view(-1, 1, 1, 1), rule.masses[outer]
-    curve, slope, second = nodes, 0 * nodes + 1, 0 * nodes
-    if rule.table is not None and now.weights is not None:
-        curve, slope, second = _mix(rule.table, now.weights)
-    spread = _inverse(now.factor) * signs[..., None, :]
-    spread[:, apart:] = 0
-    # Each axis of each group is visited at the outer nodes: (nodes, axes, n, groups, size).
-    moves = [0 * now.mean[None], (spread * curve[outer][..., None, :]).movedim(-1, 1).flatten(0, 1)]
-    shares, own_nodes = masses.repeat_interleave(size), 1 + len(outer) * size
+    """With `signs`, each local's axis may point either way."""
+    (_, groups, size), bridge, weights = now.mean.shape, grouping.bridge, now.weights
+    rule, dim, apart = _rule(now.resolution, shared.device), size + bridge, groups - bridge
+    stencil, moments = _stencil(now.resolution, size, bridge, shared.device)
+    spread = _inverse(now.factor)
+    spread = spread if signs is None else spread * signs[..., None, :]
     if now.shear is not None:
-        lines = _bridge_lines(now.shear, now.diagonal)
-        moves += [lines.movedim(-1, 0), -lines.movedim(-1, 0)]
-        shares = pad(shares, (0, 2 * grouping.bridge), value=0.5)
-    local, turned = torch.cat(moves), not now.resolution and size + grouping.bridge > 1
-    if turned:
-        there, back = _turns(size, grouping.bridge, shared.device)
-        local = _mix(there, local)
-    points = grouping.place(shared.repeat(len(local), 1), (now.mean + local).flatten(0, 1))
-    values, gradients = density.evaluate(points, gradient=True, hasty=True)
-    assert gradients is not None
-    pulled = (values, *grouping.pull(points, gradients))
-    values, by_shared, by_local = (rows.unflatten(0, (-1, count)) for rows in pulled)
-    if turned:
-        values, by_shared, by_local = (
-            rows[0] + _mix(back, rows - rows[0]) for rows in (values, by_shared, by_local)
-        )
-
-    def expected(rows: Tensor) -> Tensor:
-        return rows[0] + _mix(shares, rows[1:] - rows[0])
-
-    logs = (
-        _mix(rule.masses, slope.log() - reference_log_prob(nodes[..., None])) - now.diagonal.log()
-    )
-    bound = expected(values.view(-1, count)) + (logs * grouping.real).sum((1, 2))
-
-    scores = times(spread.mT, by_local) if size == 1 else _pulled(spread, by_local)
-    changes = (scores[1:own_nodes] - scores[0]).view(len(outer), size, count, groups, size)
-    own = changes.diagonal(dim1=1, dim2=4)
-    own = torch.cat([own[:middle], 0 * own[:1], own[middle:]]) + scores[0]
-    # What the map leaves of each score. Padding and the bridge have no step of this kind.
-    residuals = (own + (second / slope + nodes) / slope) * grouping.real
-    residuals[:, :, apart:] = 0
-    pull, bend = _mix(rule.masses, residuals), _mix(rule.second, residuals)
-    diagonal = 1 - _mix(rule.masses, residuals * curve)
-    precision = diagonal[..., None]
-    if size > 1:
-        across = 1 - torch.eye(size).to(pull)
-        pull = pull + (_mix(masses, changes).movedim(0, -1) * across).sum(-1)
-        precision = -_mix(masses * rule.nodes[outer], changes).movedim(0, -1) * across
-        precision = (precision + precision.mT) / 2 + diagonal.diag_embed()
-    sound = bound.isfinite() & (scores.abs().amax((0, 2, 3)) < STEEPEST)
-    sound &= (now.diagonal * now.mean.abs() < 1 / RESOLUTION).all(2).all(1)
-    root, straight = _root(precision, pull, bend, sound)
-    if now.shear is None:
-        half = times(_inverse(root).mT, pull)
-        move = solve_upper(root, half)
-        after, gains = Shapes(now.mean, now.factor), _gains(root, half)
+        spread[:, apart:], lines = 0, _bridge_lines(now.shear, now.diagonal)
+    # How the locals move along each axis: (axes, n, groups, size).
+    axes = (torch.cat([spread, lines], dim=-1) if bridge else spread).movedim(-1, 0)
+    logs = now.diagonal.log().neg_()
+    if rule.table is None or weights is None:
+        local = _mix(stencil, axes).add_(now.mean)
     else:
-        ahead, behind = scores[own_nodes:].movedim(0, -1).chunk(2, -1)
-        half = times(
-            _inverse(root).mT, pull + ((ahead + behind) / 2 - scores[0, ..., None]).sum(-1)
-        )
-        links = _inverse(root).mT @ (behind - ahead) / 2
-        by_bridge = (by_local.movedim(0, 1).flatten(2) @ lines.flatten(1, 2)).movedim(1, 0)
-        bridge = _bridge_step(by_bridge, expected(by_bridge), links, half, sound)
-        move = solve_upper(root, half - sheared(links, bridge.move))
-        mean = now.mean + sheared(lines, bridge.move)
-        lines = (lines - spread @ _inverse(root) @ links) @ _inverse(bridge.root)[:, None]
-        after, gains = (
-            Shapes(mean, now.factor.clone(), None, lines * shear_mask(grouping)),
-            _gains(root, half),
-        )
-        after.factor[:, apart:, 0, 0] = 1 / lines[:, apart:, 0].diagonal(dim1=1, dim2=2)
-        gains[:, apart:], straight[:, apart:] = bridge.gain / grouping.bridge, bridge.straight
-    mean = after.mean + times(spread, _shortened(move, bend, root))
-    after = replace(
-        after, mean=mean, factor=root * after.factor if size == 1 else root @ after.factor
-    )
-    if now.weights is not None:
-        after, more = _reshaped(rule, after, now.weights, residuals / diagonal.clamp(min=1))
-        gains = gains + more
+        curve, slope, second = _mix(rule.table, weights)
+        logs += _mix(rule.masses, slope.log())
+        local = _along_curves(now.mean, axes, curve, stencil)
+    points = grouping.place(shared.expand(len(local), -1, -1).flatten(0, 1), local.flatten(0, 1))
+    with torch.inference_mode(False), torch.no_grad():
+        values, gradients = density.evaluate(points, gradient=True, hasty=True)
+    assert gradients is not None
+    by_shared, by_local = grouping.pull(points, gradients)
+    logs = (logs * grouping.real if grouping.padded else logs).sum((1, 2))
+    bound = logs.addmv_(values.view(len(local), -1).mT, moments[0])
+    bound += grouping.log_det(shared) + rule.entropy * len(grouping.local)
+
+    by_local = by_local.view_as(local)
+    read = _mix(moments, by_local)
+    scores = _pulled(spread, read[: 1 + dim + size])
+    pull, precision = scores[0], scores[1 : 1 + size].movedim(0, -1)
+    bend = scores[1 + dim :].diagonal(dim1=0, dim2=3)
+    diagonal, free = precision.diagonal(dim1=2, dim2=3), grouping.free
+    if weights is not None:
+        # What the map leaves of each score. Padding and the bridge have no step of this kind.
+        left = rule.nodes.view(-1, 1, 1, 1).addcdiv(second, slope).div_(slope)
+        left = left if free is None else left.mul_(free)
+        pull, bend = pull + _mix(rule.masses, left), bend + _mix(rule.bends, left)
+        residuals = left.add_(_own_scores(spread, by_local, len(left)))
+        diagonal.copy_(1 - _mix(rule.masses, residuals * curve))
+    elif free is not None:
+        diagonal.masked_fill_(~free, 1)
+    precision = precision if size == 1 else precision.lerp(precision.mT, 0.5)
+    sound = bound.isfinite() & (scores.abs().amax((0, 2, 3)) < STEEPEST)
+    sound &= (now.diagonal * now.mean).abs_().amax((1, 2)) < 1 / RESOLUTION
+    root, straight = _root(precision, pull, bend)
+    inverse = _inverse(root)
+    half = times(inverse.mT, pull)
+    mean, factor, shear = now.mean, _product(root, now.factor), None
+    gains = _gains(root, half)
+    if bridge:
+        links = _product(inverse.mT, scores[1 + size : 1 + dim].movedim(0, -1))
+        by_bridge = read.movedim(0, 1).flatten(2) @ lines.flatten(1, 2)
+        step = _bridge_step(by_bridge, links, half)
+        half, mean = half - sheared(links, step.move), mean + sheared(lines, step.move)
+        lines = (lines - _product(_product(spread, inverse), links)).flatten(1, 2)
+        shear = (lines @ step.inverse_root).view_as(links)
+        factor[:, apart:, 0, 0] = shear[:, apart:, 0].diagonal(dim1=1, dim2=2).reciprocal()
+        shear *= shear_mask(grouping)
+        gains[:, apart:], straight[:, apart:] = step.gain / bridge, step.straight
+    mean = mean + times(spread, _shortened(times(inverse, half), bend, root))
+    after = Shapes(mean, factor, None, shear)
+    if weights is not None:
+        after, more = _reshaped(rule, after, weights, residuals.div_(diagonal.clamp(min=1)))
+        gains += more
     exact = straight.all(1) & (not grouping.loose)
-    bound = (bound + grouping.log_det(shared)).where(sound, -math.inf)
-    return Step(bound, expected(by_shared.view(-1, *shared.shape)), after, gains, exact)
+    gradients = moments[0] @ by_shared.view(len(local), -1)
+    return Step(bound.where(sound, -math.inf), gradients.view_as(shared), after, gains, exact)
 
 
-def _root(precision: Tensor, pull: Tensor, bend: Tensor, sound: Tensor) -> tuple[Tensor, Tensor]:
+def _along_curves(mean: Tensor, axes: Tensor, curve: Tensor, stencil: Tensor) -> Tensor:
+    """The locals at the stencil's points, where a group's own nodes are moved to `curve`."""
+    if len(axes) == 1:
+        return mean.addcmul(axes, curve)
+    size = mean.shape[-1]
+    own = (axes[:size] * curve[1:].movedim(-1, 1)[..., None]).flatten(0, 1)
+    others = _mix(stencil[1 + len(own) :], axes)
+    return torch.cat([torch.zeros_like(own[:1]), own, others]).add_(mean)
+
+
+def _own_scores(spread: Tensor, by_local: Tensor, nodes: int) -> Tensor:
+    """Each local's score at each node of its own axis."""
+    size = spread.shape[-1]
+    scores = _pulled(spread, by_local[: 1 + (nodes - 1) * size])
+    if size == 1:
+        return scores
+    return torch.cat([scores[:1], scores[1:].unflatten(0, (-1, size)).diagonal(dim1=1, dim2=4)])
+
+
+def _root(precision: Tensor, pull: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
     """The factor of Newton's step for each group, and whether the group is Gaussian."""
     diagonal = precision.diagonal(dim1=-2, dim2=-1)
-    straight = (bend.abs() <= ROUNDING * (diagonal + pull.abs())).all(2) & (diagonal > 0).all(2)
-    floor = diagonal.amin(2).mul(ROUNDING**2).where(straight, FLATTEST).nan_to_num(1, 1, 1)
-    usable = sound[:, None, None, None] & (precision.abs() < STEEPEST**2)
-    return _concave(precision.where(usable, 0.0), floor), straight
+    least = diagonal.amin(2)
+    straight = (bend.abs() <= pull.abs().add_(diagonal).mul_(ROUNDING)).all(2) & (least > 0)
+    floor = least.mul_(ROUNDING**2).masked_fill_(~straight, FLATTEST).clamp_(max=STEEPEST)
+    return _concave(precision, floor), straight
 
 
 def _gains(root: Tensor, half: Tensor) -> Tensor:
     """The KL divergence of each group's map from the Gaussian that its step aims at."""
-    logs = root.diagonal(dim1=-2, dim2=-1).log()
-    return (half.square() + root.square().sum(-1) - 1 - 2 * logs).sum(2) / 2
+    logs = root.diagonal(dim1=-2, dim2=-1).log().add_(0.5)
+    return logs.neg_().addcmul_(half, half, value=0.5).add_(_squares(root), alpha=0.5).sum(2)
+
+
+def _squares(root: Tensor) -> Tensor:
+    """The diagonal of the precision that has this factor."""
+    return root[..., 0].square() if root.shape[-1] == 1 else root.square().sum(-2)
 
 
 def _shortened(move: Tensor, bend: Tensor, root: Tensor) -> Tensor:
     """Newton's step, made exact where the curvature grows exponentially along it."""
-    growth = (-2 * bend * move / root.square().sum(-2)).amax(2, keepdim=True).clamp(min=1e-9)
-    return move * (growth.log1p() / growth)
+    growth = (bend * move).div_(_squares(root)).amin(2, keepdim=True).mul_(-2).clamp_(min=1e-9)
+    return move * growth.log1p().div_(growth)
 
 
 def _bridge_lines(shear: Tensor, diagonal: Tensor) -> Tensor:
@@ -246,29 +270,30 @@ def _bridge_lines(shear: Tensor, diagonal: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Bridge:
-    root: Tensor
+    inverse_root: Tensor
     move: Tensor
     gain: Tensor
     straight: Tensor
 
 
-def _bridge_step(
-    scores: Tensor, pull: Tensor, links: Tensor, half: Tensor, sound: Tensor
-) -> _Bridge:
+def _bridge_step(moments: Tensor, links: Tensor, half: Tensor) -> _Bridge:
     """Newton's step for the bridge with the groups following, by the Schur complement."""
-    ahead, behind = scores[-2 * pull.shape[1] :].movedim(0, -1).chunk(2, -1)
-    links, change = links.flatten(1, 2), (behind - ahead) / 2
-    precision = ((change + change.mT) / 2 - links.mT @ links)[:, None]
-    pull = (pull - times(links.mT, half.flatten(1)))[:, None]
-    bend = (((ahead + behind) / 2).diagonal(dim1=1, dim2=2) - scores[0])[:, None]
-    root, straight = _root(precision, pull, bend, sound)
-    own = times(_inverse(root).mT, pull)
+    size, links = links.shape[2], links.flatten(1, 2)
+    slopes, bends = (part[:, size:] for part in moments[:, 1:].chunk(2, dim=1))
+    precision = slopes.lerp(slopes.mT, 0.5).baddbmm_(links.mT, links, alpha=-1)[:, None]
+    pull = moments[:, :1] - half.flatten(1)[:, None] @ links
+    bend = bends.diagonal(dim1=1, dim2=2)[:, None]
+    root, straight = _root(precision, pull, bend)
+    inverse = _inverse(root)
+    own = times(inverse.mT, pull)
     gain = _gains(root, own) + links.square().sum((1, 2))[:, None] / 2
-    return _Bridge(root[:, 0], _shortened(solve_upper(root, own), bend, root)[:, 0], gain, straight)
+    return _Bridge(inverse[:, 0], _shortened(times(inverse, own), bend, root)[:, 0], gain, straight)
 
 
 def _pulled(spread: Tensor, gradients: Tensor) -> Tensor:
-    return (gradients.movedim(0, 2) @ spread).movedim(2, 0).contiguous()
+    if spread.shape[-1] == 1:
+        return gradients * spread[..., 0]
+    return (gradients.movedim(0, 2) @ spread).movedim(2, 0)
 
 
 def _reshaped(
@@ -277,7 +302,7 @@ def _reshaped(
     """The step for the curves, and its gain. Each keeps a mean slope of one."""
     assert rule.table is not None and rule.natural is not None
     by_weights = weights * _mix(rule.table[0].mT * rule.masses, residuals)
-    by_weights = by_weights - _mix(_roughness(len(weights)).to(weights), weights.log())
+    by_weights = by_weights - _mix(_roughness(len(weights), weights.device), weights.log())
     gradient = torch.cat([_mix(rule.masses[None], residuals), by_weights])
     step = _mix(rule.natural, gradient)
     gains = (step * gradient).sum(0).clamp(min=0)

@@ -85,6 +85,23 @@ def test_the_density_and_the_inverse_match_autograd(name):
         torch.testing.assert_close(log_prob[row], expected)
 
 
+@pytest.mark.parametrize("strength", [0.2, 3.0], ids=["free", "bounded"])
+@pytest.mark.parametrize("curved", [True, False])
+@pytest.mark.parametrize("name", GROUPINGS)
+def test_the_pullback_matches_autograd(name, curved, strength):
+    local, u = random_map(name, strength).local, normal(6, 7, seed=1).requires_grad_()
+    if not curved:
+        parts = local.coefficients
+        local = local.replace(coefficients=parts[:2] + parts[3:], curved=False)
+    # This comes first, so that autograd meets what the map caches in inference mode.
+    points, tape = local.forward(u.detach())
+    by_points = normal(6, 7, seed=2)
+    gradient = tape.gradient(by_points)
+    pushed, log_det = local.push(u)
+    expected = torch.autograd.grad((pushed * by_points).sum() + log_det.sum(), u)[0]
+    torch.testing.assert_close((points, tape.log_det(), gradient), (pushed, log_det, expected))
+
+
 def test_a_gradient_is_pulled_through_the_frame():
     grouping = GROUPINGS["framed"]
     shared, local = normal(3, 2, seed=1).requires_grad_(), normal(3, 5, 1, seed=2).requires_grad_()
