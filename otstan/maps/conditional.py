@@ -13,7 +13,7 @@ from torch import Tensor
 from otstan.maps.continuous import Map, TransportMap, reference_log_prob
 from otstan.maps.curves import bent, bent_gradients
 from otstan.maps.features import Features
-from otstan.maps.groups import Grouping, Shapes, lasting, solve_upper, times
+from otstan.maps.groups import Grouping, Shapes, lasting, picked, solve_upper, summed, times
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive, Proposal, Proposed
@@ -45,7 +45,7 @@ def regressed(shapes: Shapes, anchors: Tensor) -> list[Tensor]:
         parts.append(shapes.weights.log().movedim(0, 1))
     size = shapes.mean.shape[-1]
     if size > 1:
-        lengths = shapes.factor.square().sum(-2).sqrt()
+        lengths = summed(shapes.factor.square(), -2).sqrt()
         rows, columns = torch.triu_indices(size, size, 1, device=lengths.device)
         unit = shapes.factor[..., rows, columns] / lengths[..., columns]
         parts += [lengths.log()[:, None], unit[:, None]]
@@ -59,6 +59,7 @@ class _Predicted:
     """The regression at some values of the globals."""
 
     features: Tensor
+    pulled: Callable[[Tensor], Tensor]
     raw: Tensor
     bounded: Tensor
     shapes: Shapes
@@ -110,7 +111,7 @@ class LocalMap(Record):
         return self.shears.flatten(1, 3).mT.flatten(0, 1)
 
     def _predicted(self, shared: Tensor) -> _Predicted:
-        members, features = self.grouping.members, self.features(shared)
+        members, (features, pulled) = self.grouping.members, self.features.with_pullback(shared)
         table, low, high = self._table
         raw = features @ table
         bounded = raw.clamp(low, high)
@@ -127,7 +128,9 @@ class LocalMap(Record):
             factor[..., rows, columns] = parts[-1].view_as(lengths) * lengths
         anchors = torch.addmm(self.anchors[0], shared, self.anchors[1:]).view(shape)
         shapes = Shapes(anchors, factor, weights)
-        return _Predicted(features, raw, bounded, shapes, parts[0].view(shape), logs, lengths)
+        return _Predicted(
+            features, pulled, raw, bounded, shapes, parts[0].view(shape), logs, lengths
+        )
 
     def shapes(self, shared: Tensor) -> Shapes:
         found = self._predicted(shared)
@@ -201,7 +204,7 @@ class Tape:
             self.leaning = (products.flatten(1) @ local._by_bridge).view_as(x) / shapes.diagonal
             there = there + self.leaning
         terms = terms * grouping.real if grouping.padded else terms
-        self.local, self.shared, self.x, self.found = local, shared, x, found
+        self.local, self.x, self.found = local, x, found
         self.points = grouping.place(shared, there).nan_to_num_(HUGE).clamp_(-HUGE, HUGE)
         self._log_det = terms.sum((1, 2)) + grouping.log_det(shared)
 
@@ -231,7 +234,7 @@ class Tape:
             rows, columns = local._pairs
             by_factor = by_shift.neg()[..., None] * self.offsets[..., None, :]
             parts += [
-                (by_factor * factor).triu_(1).sum(-2),
+                summed((by_factor * factor).triu_(1), -2),
                 by_factor[..., rows, columns] * found.lengths,
             ]
         if grouping.bridge:
@@ -247,7 +250,7 @@ class Tape:
             by_features += times(by_products, x[:, own, 0])
             by_x[:, own, 0] += times(by_products.mT, found.features)
         by_shared = by_shared.addmm(by_local.flatten(1), local.anchors[1:].mT)
-        return by_shared + local.features.gradient(self.shared, by_features), by_x
+        return by_shared + found.pulled(by_features), by_x
 
 
 @dataclass(frozen=True, eq=False)
@@ -306,11 +309,11 @@ class Nested(Proposal):
 
     def propose(self, count: int, generator: torch.Generator) -> Proposed:
         drawn, grouping = self.shared.propose(count, generator), self.local.grouping
+        order = torch.cat([grouping.shared, grouping.local]).argsort()
 
         def completed(shared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             x = self._standard.reference(len(shared), generator)
-            u = x.new_empty(len(x), grouping.dim)
-            u[:, grouping.shared], u[:, grouping.local] = shared, x
+            u = picked(torch.cat([shared, x], dim=1), order)
             points, log_det = self.local.push(u)
             return points, reference_log_prob(x) - log_det, self._standard.log_ratio(x)
 

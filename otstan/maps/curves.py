@@ -22,14 +22,15 @@ def _knots(count: int) -> list[float]:
 
 
 def _steps(count: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each knot, along a new first axis: a hyperbola through the origin, its slope, and its
-    height above its centre."""
+    """For each knot, along a new first axis: a hyperbola through the origin, its slope, and one
+    over its height above its centre."""
     width, knots = RESOLUTIONS[count][1], _knots(count)
     table = x.new_tensor([knots, [math.hypot(knot, width) for knot in knots]])
     centers, heights = table.view(2, -1, *[1] * x.ndim)
     gaps = x - centers
-    roots = gaps.square().add_(width**2).sqrt_()
-    return roots - heights, gaps / roots, roots
+    squares = gaps.square().add_(width**2)
+    inverses = squares.rsqrt()
+    return (squares * inverses).sub_(heights), gaps * inverses, inverses
 
 
 def bent(weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,10 +52,10 @@ def bent_gradients(
 ) -> tuple[Tensor, Tensor]:
     """From gradients in the two results of `bent` to one in the weights, and the curves' second
     derivatives."""
-    hyperbolas, steps, roots = _steps(len(weights), x)
+    hyperbolas, steps, inverses = _steps(len(weights), x)
     ends = by_slope.addcmul(by_value, x)[None]
     terms = torch.cat([ends, hyperbolas.mul_(by_value).addcmul_(steps, by_slope), -ends])
-    second = weights.diff(dim=0).div(roots.pow_(3)).sum(0)
+    second = (weights.diff(dim=0) * inverses**3).sum(0)
     return terms.diff(dim=0).mul_(-0.5), second.mul_(RESOLUTIONS[len(weights)][1] ** 2 / 2)
 
 

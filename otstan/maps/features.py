@@ -7,6 +7,7 @@ right far out in a neck, where a polynomial would not.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import mul
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from otstan.maps.groups import lasting
+from otstan.maps.groups import lasting, picked
 from otstan.potentials.quadratic import identity
 from otstan.records import Record
 
@@ -34,36 +35,44 @@ class Features(Record):
     """(features, factors): the pieces that each feature is the product of."""
 
     @lasting
-    def _selectors(self) -> Tensor:
-        """For each kind, which pieces are of it."""
-        return self.kinds == torch.arange(STEP + 1, device=self.kinds.device)[:, None]
+    def _kinds(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Which pieces are u itself and which are hinges, and the slope and offset of each u."""
+        one = self.kinds == ONE
+        offsets = (-self.knots * self.slopes).masked_fill(one, 1.0)
+        return one | (self.kinds == LINE), self.kinds == HINGE, self.slopes * ~one, offsets
 
-    def _arguments(self, shared: Tensor) -> Tensor:
-        return (shared.index_select(1, self.axes) - self.knots) * self.slopes
+    @lasting
+    def _used(self) -> Tensor:
+        return self.terms.mT.flatten()
+
+    def _pieces(self, shared: Tensor) -> tuple[Tensor, Tensor]:
+        """The pieces, and the logistic function of each u."""
+        line, hinge, slopes, offsets = self._kinds
+        u = offsets.addcmul(picked(shared, self.axes), slopes)
+        step = u.sigmoid()
+        return u.where(line, softplus(u).where(hinge, step)), step
 
     def pieces(self, shared: Tensor) -> Tensor:
-        u, (one, line, hinge, _) = self._arguments(shared), self._selectors
-        return u.where(line, softplus(u).where(hinge, u.sigmoid())).masked_fill(one, 1.0)
-
-    def _factors(self, shared: Tensor) -> Tensor:
-        """(n, factors, features)."""
-        chosen = self.pieces(shared).index_select(1, self.terms.mT.flatten())
-        return chosen.view(-1, *self.terms.mT.shape)
+        return self._pieces(shared)[0]
 
     def __call__(self, shared: Tensor) -> Tensor:
-        return reduce(mul, self._factors(shared).unbind(1))
+        return self.with_pullback(shared)[0]
 
-    def gradient(self, shared: Tensor, by_features: Tensor) -> Tensor:
-        """From a gradient in the features to one in the globals."""
-        factors, (one, line, hinge, _) = self._factors(shared), self._selectors
-        step = self._arguments(shared).sigmoid_()
-        rates = step.where(hinge, step.addcmul(step, step, value=-1)).masked_fill_(line, 1.0)
-        others = (factors.roll(turn, 1) for turn in range(1, factors.shape[1]))
-        by_factors = reduce(mul, others, by_features[:, None]).flatten(1)
-        used = self.terms.mT.flatten()
-        rates = rates.masked_fill_(one, 0.0).mul_(self.slopes).index_select(1, used)
-        # A product with units adds in a fixed order, which `index_add` does not on a GPU.
-        return (by_factors * rates) @ identity(shared)[self.axes[used]]
+    def with_pullback(self, shared: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The features, and the function from a gradient in them to one in the globals."""
+        pieces, step = self._pieces(shared)
+        factors = picked(pieces, self._used).chunk(self.terms.shape[1], dim=1)
+
+        def pulled(by_features: Tensor) -> Tensor:
+            line, hinge, slopes, _ = self._kinds
+            rates = step.where(hinge, step.addcmul(step, step, value=-1)).masked_fill_(line, 1.0)
+            others = (factors[:i] + factors[i + 1 :] for i in range(len(factors)))
+            by_factors = torch.cat([reduce(mul, rest, by_features) for rest in others], dim=1)
+            by_factors *= picked(rates.mul_(slopes), self._used)
+            # A product with units adds in a fixed order, which `index_add` does not on a GPU.
+            return by_factors @ identity(shared)[self.axes[self._used]]
+
+        return reduce(mul, factors), pulled
 
     def using(self, terms: Tensor) -> Features:
         """These terms, and only the pieces that they need."""

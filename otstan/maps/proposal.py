@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otstan.maps.continuous import TransportMap, reference_log_prob, standard_normal
 from otstan.maps.mixture import Mixture, categorical, uniform
+from otstan.potentials.quadratic import identity
 from otstan.records import Record
 
 # The reference is widened to a scale of 1 + step / √d, which moves its radius by about
@@ -145,8 +146,9 @@ class Blend(Proposal):
         return self._mixed(points, self.main.log_prob(points))
 
     def _mixed(self, points: Tensor, log_main: Tensor) -> Tensor:
-        dim, gaps = points.shape[1], (points - self.centers[:, None]).mT
-        squares = torch.linalg.solve_triangular(self.factors, gaps, upper=False).square().sum(1)
+        dim, gaps = points.shape[1], points.mT.contiguous() - self.centers[:, :, None]
+        inverses = torch.linalg.solve_triangular(self.factors, identity(points), upper=False)
+        squares = (inverses @ gaps).square_().sum(1)
         power = (FREEDOM + dim) / 2
         constant = (
             math.lgamma(power) - math.lgamma(FREEDOM / 2) - dim * math.log(FREEDOM * math.pi) / 2

@@ -55,12 +55,15 @@ class Potential(Record, ABC):
         factor = torch.linalg.cholesky_ex(hessian).L
         return residual, torch.cholesky_solve(residual[..., None], factor)[..., 0]
 
-    @torch.no_grad()
     def invert(
         self, z: Tensor, start: Tensor | None = None, tolerance: float = NEWTON_TOLERANCE
     ) -> Tensor:
         """The x with ∇u(x) = z: damped Newton on the convex function u(x) - z·x."""
-        x = self.guess(z) if start is None else start
+        with torch.inference_mode():
+            x = self._newton(z, self.guess(z) if start is None else start, tolerance)
+        return x.clone()
+
+    def _newton(self, z: Tensor, x: Tensor, tolerance: float) -> Tensor:
         result, rows = x.clone(), torch.arange(len(z), device=z.device)
         for _ in range(NEWTON_STEPS):
             residual, step = self.newton_step(x, z)

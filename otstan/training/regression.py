@@ -115,11 +115,14 @@ class Regression:
             torch.cat(pair)[-self.capacity :] for pair in zip(earlier, fresh, strict=True)
         )
         covering = pool.divergence < COVERING_BELOW
-        now = _assess(transport.potential, x, log_p, log_g, covering)
-        for _ in range(self.steps):
-            now, self.damping = _step(now, z, log_p, log_g, covering, max(self.damping, self.least))
+        with torch.inference_mode():
+            now = _assess(transport.potential, x, log_p, log_g, covering)
+            for _ in range(self.steps):
+                damping = max(self.damping, self.least)
+                now, self.damping = _step(now, z, log_p, log_g, covering, damping)
         self.memory = (now.x, z, log_p, log_g)
-        return transport.replace(potential=now.potential)
+        potential = now.potential.with_parameters(map(torch.clone, now.potential.parameters()))
+        return transport.replace(potential=potential)
 
 
 def round_size(parameters: int) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 from otstan.maps.conditional import LOG_SCALE_RANGE, LocalMap, regressed
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.features import HINGE, LINE, ONE, STEP, Features
-from otstan.maps.groups import Grouping, shear_mask
+from otstan.maps.groups import Grouping, shear_mask, summed
 from otstan.trust.marginal import Solved
 
 # A point counts as this power of its density, so that far tails are fitted too, down to this depth.
@@ -51,7 +51,10 @@ def smoothed(
     roots, shapes = roots / roots.norm(), solved.shapes
     center, widths = gaussian.center, gaussian.widths()
     affine = torch.cat([torch.ones_like(roots), (solved.shared - center) / widths], dim=1)
-    lengths, means = roots * shapes.factor.norm(dim=-2).flatten(1), shapes.mean.flatten(1)
+    lengths, means = (
+        roots * summed(shapes.factor.square(), -2).sqrt().flatten(1),
+        shapes.mean.flatten(1),
+    )
 
     def targets(anchors: Tensor) -> list[Tensor]:
         return regressed(shapes, (affine @ anchors).view_as(shapes.mean))
@@ -67,7 +70,7 @@ def smoothed(
     most = min(most, len(roots) // POINTS_PER_FEATURE)
     sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
     terms = _chosen(candidates, solved.shared, roots, sketch, most)
-    features = candidates.using(terms)
+    features = candidates.using(torch.tensor(terms, device=center.device))
     design = roots * features(solved.shared)
     anchors = _anchors(affine, lengths, means, torch.linalg.qr(design).Q)
     solver = _least_squares(design, roots[:, 0].diag())
@@ -116,59 +119,68 @@ def _candidates(center: Tensor, widths: Tensor, curved: Tensor) -> Features:
     return Features(axes, knots, slopes, kinds.long(), axes[:0, None])
 
 
-def _left_out(basis: Tensor, residuals: Tensor, units: Tensor) -> Tensor:
-    """The leave-one-out squared error, if each column of `units` were to join the basis."""
-    explained = units.mT @ residuals
-    squares = residuals.square().sum(1, keepdim=True) - 2 * units * (residuals @ explained.mT)
-    squares = squares + units.square() * explained.square().sum(1)
-    free = 1 - basis.square().sum(1, keepdim=True) - units.square()
-    return (squares / free.clamp(min=LEAST_FREEDOM).square()).sum(0)
+def _savings(free: Tensor, residuals: Tensor, units: Tensor) -> Tensor:
+    """How much the leave-one-out squared error falls, if each row of `units` joins the basis.
+
+    `free` is one less each point's leverage.
+    """
+    explained, before = units @ residuals, residuals.square().sum(1)
+    changes = (units * explained.square().sum(1, keepdim=True)).addmm_(
+        explained, residuals.mT, alpha=-2
+    )
+    left = free.addcmul(units, units, value=-1).clamp_(min=LEAST_FREEDOM).square_()
+    after = before.addcmul(units, changes).div_(left).sum(1)
+    return (before / free.clamp(min=LEAST_FREEDOM).square()).sum() - after
 
 
+@torch.inference_mode()
 def _chosen(
     candidates: Features, shared: Tensor, roots: Tensor, wanted: Tensor, most: int
-) -> Tensor:
+) -> list[tuple[int, ...]]:
     """Forward selection, as in Friedman's MARS: each new term is an old one times one more piece.
 
     For every such product, it keeps the squared length of what is outside the chosen terms' span,
     and its inner products with what is left of `wanted`. Of those that gain most, it takes the one
     that does best on points left out, since a term that serves one far point bends the rest.
+    Points are on the last axis, and the shortlist is made in single precision.
     """
-    pieces, linear = candidates.pieces(shared), 1 + shared.shape[1]
+    pieces, linear = candidates.pieces(shared).mT.contiguous(), 1 + shared.shape[1]
     terms: list[tuple[int, ...]] = [(), *((piece,) for piece in range(1, linear))]
-    columns = roots * pieces[:, :linear]
-    basis = torch.linalg.qr(columns).Q
-    wanted = wanted - basis @ (basis.mT @ wanted)
+    columns, rough = roots.mT * pieces[:linear], pieces.mT.float()
+    basis = torch.linalg.qr(columns.mT).Q.mT
+    wanted, free = wanted - basis.mT @ (basis @ wanted), 1 - basis.square().sum(0)
+    (count, width), room = wanted.shape, linear + most
     parents: list[tuple[int, ...]] = []
-    values, (lengths, outside) = columns[:, :0], pieces.new_zeros(2, 0, pieces.shape[1])
-    inner = pieces.new_zeros(0, pieces.shape[1], wanted.shape[1])
-    squares, fresh = pieces.square(), list(zip(terms, columns.mT, strict=True))
+    values, inner = pieces.new_empty(room, count), rough.new_empty(room, width, len(pieces))
+    floors, outside = rough.new_empty(2, room, len(pieces))
+    squares, fresh = rough.square(), list(zip(terms, columns, strict=True))
     for _ in range(most):
         for term, column in fresh:
             if len(term) < FACTORS:
-                both = pieces.mT @ (column[:, None] * torch.cat([wanted, basis], dim=1))
-                length = (column.square() @ squares)[None]
-                rest = length - both[:, wanted.shape[1] :].square().sum(1)
-                parents, values = [*parents, term], torch.cat([values, column[:, None]], dim=1)
-                lengths, outside = torch.cat([lengths, length]), torch.cat([outside, rest])
-                inner = torch.cat([inner, both[None, :, : wanted.shape[1]]])
-        gains = (inner.norm(dim=2).square() / outside).where(outside > COLLINEAR * lengths, 0.0)
-        best = gains.flatten().topk(min(SHORTLIST, gains.numel()))
-        rows, used = best.indices // pieces.shape[1], best.indices % pieces.shape[1]
-        options = values[:, rows] * pieces[:, used]
-        units = options - basis @ (basis.mT @ options)
-        units = units / units.norm(dim=0)
-        savings = _left_out(basis, wanted, 0 * units[:, :1]) - _left_out(basis, wanted, units)
+                both = (torch.cat([wanted.mT, basis]) * column).float() @ rough
+                row, length = len(parents), column.square().float() @ squares
+                values[row], inner[row], floors[row] = column, both[:width], COLLINEAR * length
+                outside[row] = length - both[width:].square().sum(0)
+                parents.append(term)
+        own = slice(len(parents))
+        gains = inner[own].square().sum(1).div_(outside[own])
+        gains = gains.where(outside[own] > floors[own], 0.0).flatten()
+        best = gains.topk(min(SHORTLIST, len(gains)))
+        rows, used = best.indices // len(pieces), best.indices % len(pieces)
+        options = values.index_select(0, rows).mul_(pieces.index_select(0, used))
+        units = options.addmm(options @ basis.mT, basis, alpha=-1)
+        units /= units.norm(dim=1, keepdim=True)
+        savings = _savings(free, wanted, units)
         choice = int(savings.where(best.values > 0, 0.0).nan_to_num(0).argmax())
-        chance = float(wanted.square().sum()) / len(wanted)
-        if not min(savings[choice], best.values[choice]) > max(
-            SMALLEST_GAIN, SIGNIFICANCE * chance
-        ):
+        chance = float(wanted.square().sum()) / count
+        gain = min(float(savings[choice]), float(best.values[choice]))
+        if not gain > max(SMALLEST_GAIN, SIGNIFICANCE * chance):
             break
         terms.append((*parents[int(rows[choice])], int(used[choice])))
-        fresh, unit = [(terms[-1], options[:, choice])], units[:, choice]
-        along, explained = (values * unit[:, None]).mT @ pieces, unit @ wanted
-        outside -= along.square()
-        inner.addcmul_(along[:, :, None], explained, value=-1)
-        basis, wanted = torch.cat([basis, unit[:, None]], dim=1), wanted - unit.outer(explained)
-    return torch.tensor([(*term, *[0] * FACTORS)[:FACTORS] for term in terms], device=shared.device)
+        fresh, unit = [(terms[-1], options[choice])], units[choice]
+        along, explained = (values[own] * unit).float() @ rough, unit @ wanted
+        outside[own].addcmul_(along, along, value=-1)
+        inner[own].addcmul_(along[:, None], explained.float()[:, None], value=-1)
+        basis, wanted = torch.cat([basis, unit[None]]), wanted.addr(unit, explained, alpha=-1)
+        free = free - unit.square()
+    return [(*term, *[0] * FACTORS)[:FACTORS] for term in terms]

@@ -18,12 +18,23 @@ from torch.nn.functional import pad
 
 from otstan.maps.continuous import reference_log_prob
 from otstan.maps.curves import RESOLUTIONS, tabulated
-from otstan.maps.groups import Grouping, Shapes, shear_mask, sheared, solve_upper, times
+from otstan.maps.groups import (
+    SMALL_GROUP,
+    Grouping,
+    Shapes,
+    shear_mask,
+    sheared,
+    solve_upper,
+    summed,
+    times,
+)
 from otstan.potentials.quadratic import identity
 from otstan.targets.density import Density
 
 # Where a group is not concave, or hardly, a step may divide its precision by no more than this.
 FLATTEST = 0.15
+# Down an exponential wall, a step is lengthened until the precision would lose this share.
+LARGEST_FALL = 0.9
 LARGEST_BEND, WEIGHT_RANGE, CURVE_DAMPING = 0.7, 16.0, 3e-4
 FINE_NODES, FINE_SPACING = 7, 0.6
 # A group is Gaussian if its score bends by less than this share of its size.
@@ -123,7 +134,7 @@ def _mix(matrix: Tensor, stack: Tensor) -> Tensor:
 def _concave(precision: Tensor, floor: Tensor) -> Tensor:
     """The upper Cholesky factor of each precision, raised where it falls below `floor`."""
     if precision.shape[-1] == 1:
-        return precision.fmax(floor[..., None, None]).sqrt_()
+        return precision.maximum(floor[..., None, None]).sqrt_()
     low = (
         torch.linalg.cholesky_ex(precision - floor[..., None, None] * identity(precision)).info > 0
     )
@@ -137,7 +148,9 @@ def _concave(precision: Tensor, floor: Tensor) -> Tensor:
 def _inverse(factor: Tensor) -> Tensor:
     if factor.shape[-1] == 1:
         return factor.reciprocal()
-    return torch.linalg.solve_triangular(factor, identity(factor), upper=True)
+    if factor.shape[-1] > SMALL_GROUP:
+        return torch.linalg.solve_triangular(factor, identity(factor), upper=True)
+    return solve_upper(factor, identity(factor)[:, None, None]).movedim(0, -1)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -194,20 +207,26 @@ def natural_step(
     root, straight = _root(precision, pull, bend)
     inverse = _inverse(root)
     half = times(inverse.mT, pull)
-    mean, factor, shear = now.mean, _product(root, now.factor), None
-    gains = _gains(root, half)
+    squares = summed(root.square(), -2)
+    gains, rates = _gains(root, squares, half), bend / squares
     if bridge:
         links = _product(inverse.mT, scores[1 + size : 1 + dim].movedim(0, -1))
-        by_bridge = read.movedim(0, 1).flatten(2) @ lines.flatten(1, 2)
-        step = _bridge_step(by_bridge, links, half)
-        half, mean = half - sheared(links, step.move), mean + sheared(lines, step.move)
+        step = _bridge_step(read.movedim(0, 1).flatten(2) @ lines.flatten(1, 2), links, half)
+        half, mean = half - sheared(links, step.move), now.mean + sheared(lines, step.move)
         lines = (lines - _product(_product(spread, inverse), links)).flatten(1, 2)
-        shear = (lines @ step.inverse_root).view_as(links)
+        shear, factor = (lines @ step.inverse_root).view_as(links), _product(root, now.factor)
         factor[:, apart:, 0, 0] = shear[:, apart:, 0].diagonal(dim1=1, dim2=2).reciprocal()
-        shear *= shear_mask(grouping)
         gains[:, apart:], straight[:, apart:] = step.gain / bridge, step.straight
-    mean = mean + times(spread, _shortened(times(inverse, half), bend, root))
-    after = Shapes(mean, factor, None, shear)
+        mean += times(spread, _scaled(times(inverse, half), rates, 0))
+        after = Shapes(mean, factor, None, shear.mul_(shear_mask(grouping)))
+    else:
+        move = times(inverse, half)
+        # Loose groups blur each other's bends, which may then only make a step more careful.
+        if grouping.loose:
+            move = _scaled(move, rates, 0)
+        else:
+            move, root = _third_order(move, root, squares, rates)
+        after = Shapes(now.mean + times(spread, move), _product(root, now.factor))
     if weights is not None:
         after, more = _reshaped(rule, after, weights, residuals.div_(diagonal.clamp(min=1)))
         gains += more
@@ -244,21 +263,29 @@ def _root(precision: Tensor, pull: Tensor, bend: Tensor) -> tuple[Tensor, Tensor
     return _concave(precision, floor), straight
 
 
-def _gains(root: Tensor, half: Tensor) -> Tensor:
+def _gains(root: Tensor, squares: Tensor, half: Tensor) -> Tensor:
     """The KL divergence of each group's map from the Gaussian that its step aims at."""
     logs = root.diagonal(dim1=-2, dim2=-1).log().add_(0.5)
-    return logs.neg_().addcmul_(half, half, value=0.5).add_(_squares(root), alpha=0.5).sum(2)
+    return summed(squares.addcmul(half, half).mul_(0.5).sub_(logs))
 
 
-def _squares(root: Tensor) -> Tensor:
-    """The diagonal of the precision that has this factor."""
-    return root[..., 0].square() if root.shape[-1] == 1 else root.square().sum(-2)
+def _scaled(move: Tensor, rates: Tensor, fall: float) -> Tensor:
+    """Newton's step, made exact where the curvature changes exponentially along it.
+
+    It is taken to lose no more than the share `fall`.
+    """
+    growth = (rates * move).amin(2, keepdim=True).mul_(-2).clamp_(min=-fall)
+    return move * growth.log1p().div_(growth).nan_to_num_(1)
 
 
-def _shortened(move: Tensor, bend: Tensor, root: Tensor) -> Tensor:
-    """Newton's step, made exact where the curvature grows exponentially along it."""
-    growth = (bend * move).div_(_squares(root)).amin(2, keepdim=True).mul_(-2).clamp_(min=1e-9)
-    return move * growth.log1p().div_(growth)
+def _third_order(
+    move: Tensor, root: Tensor, squares: Tensor, rates: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where the score bends, a new width moves the mean, and a new mean changes the precision."""
+    move = move.addcmul(rates, squares.reciprocal().sub_(1).clamp_(max=1))
+    move = _scaled(move, rates, LARGEST_FALL)
+    changes = (rates * move).neg_().exp_().clamp_(min=math.sqrt(1 - LARGEST_FALL))
+    return move, root * changes[..., None, :]
 
 
 def _bridge_lines(shear: Tensor, diagonal: Tensor) -> Tensor:
@@ -286,8 +313,11 @@ def _bridge_step(moments: Tensor, links: Tensor, half: Tensor) -> _Bridge:
     root, straight = _root(precision, pull, bend)
     inverse = _inverse(root)
     own = times(inverse.mT, pull)
-    gain = _gains(root, own) + links.square().sum((1, 2))[:, None] / 2
-    return _Bridge(inverse[:, 0], _shortened(times(inverse, own), bend, root)[:, 0], gain, straight)
+    squares = summed(root.square(), -2)
+    gain = _gains(root, squares, own) + links.square().sum((1, 2))[:, None] / 2
+    return _Bridge(
+        inverse[:, 0], _scaled(times(inverse, own), bend / squares, 0)[:, 0], gain, straight
+    )
 
 
 def _pulled(spread: Tensor, gradients: Tensor) -> Tensor:
