@@ -1,0 +1,76 @@
+"""The trial's exact answers against its Stan programs, its judge, and its rule for leaving out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import special
+
+from benchmarks import trial
+from benchmarks.trial_cases import FINDABLE_SHARE, KINDS, Case, faintest, generate
+from benchmarks.trial_laws import GAMMA, NORMAL, PLATEAU, STUDENT, Component, Hierarchy, Mixed
+from otstan.stan import Program, open_model
+
+
+def part(location, width, log_weight=0.0, *law, **options):
+    return Component(log_weight, np.array(location, float), np.array(width, float), *law, **options)
+
+
+def plain(*components, dim=1, **extras):
+    return Mixed(list(components), np.zeros(dim), np.eye(dim), np.zeros(0), **extras)
+
+
+GROUP = np.array([1.5]), np.array([0.8])
+PRIORS = [part([0, 0], [1, 0.4]), part([2, 0], [0.5, 0.4], -1, named=True)]
+SMALL = {
+    "rotated": Mixed(
+        [part([0], [1]), part([3], [0.5], -1, STUDENT, 9), part([-2], [3], 0.5, PLATEAU, 4)],
+        np.array([1.0, -1.0]),
+        np.array([[0.6, -0.8], [0.4, 0.3]]),
+        np.array([6.0]),
+    ),
+    "positive": plain(part([0], [1], 0, GAMMA, 2), part([1], [2], 0.5, named=True), top=np.inf),
+    "bounded": plain(part([0.5], [1]), part([4], [1], 1), dim=2, top=4.0),
+    "neck": plain(part([0], [2]), dim=2, necked=1, flare=0.4),
+    "centred": Hierarchy(PRIORS, *GROUP, True, 0),
+    "non-centred": Hierarchy(PRIORS, *GROUP, False, 0),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_the_exact_draws_follow_the_stan_program(name):
+    """The truth here is the program's own density on a grid."""
+    law, rng = SMALL[name], np.random.default_rng(0)
+    density = open_model(Program("model", law.program), law.data)
+    axis, step = np.linspace(-10, 10, {1: 2000, 2: 300, 3: 70}[density.dim], retstep=True)
+    grid = np.stack(np.meshgrid(*[axis] * density.dim), -1).reshape(-1, density.dim)
+    chosen = rng.choice(grid, 4000, p=special.softmax(density(torch.tensor(grid)).numpy()))
+    points = torch.tensor(chosen + step * rng.uniform(-0.5, 0.5, chosen.shape))
+    result = Case(0, name, law, 1, 0).judge(density.outputs(points, 0, generated=False), 4000)
+    assert result["right"], result
+
+
+@pytest.mark.parametrize("seed", range(len(KINDS)))
+def test_exact_draws_are_right_and_those_of_one_tail_less_are_wrong(seed):
+    case = generate(seed)
+    draws = case.law.draw(4000, np.random.default_rng(1))
+    assert case.judge(draws, 4000)["right"]
+    assert not case.judge(draws[draws[:, 0] > np.quantile(draws[:, 0], 0.04)], 3800)["right"]
+
+
+def test_only_a_needle_without_a_trace_is_left_out():
+    def findable(other):
+        return faintest(plain(part([0], [1]), other), np.random.default_rng(0)) >= FINDABLE_SHARE
+
+    needle = part([1000], [0.001])
+    assert not findable(needle) and not findable(part([1], [1e-5]))
+    assert findable(replace(needle, named=True)) and findable(part([0], [1e-5]))
+    assert findable(replace(needle, law=STUDENT, shape=4))
+    assert findable(part([1000], [0.1], 0, NORMAL)) and findable(part([1], [0.01]))
+
+
+@pytest.mark.slow
+def test_the_command_counts_by_kind(tmp_path, capsys):
+    assert trial.main(["--seeds", "8", "9", "--out", str(tmp_path)]) == 0
+    assert "| multilevel | 1 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
