@@ -10,12 +10,13 @@ from typing import Any
 
 import torch
 
+from otstan.climb import Solution
 from otstan.errors import ArgumentError
 from otstan.job import Job
 from otstan.keywords import explaining_keywords
-from otstan.ladder import Solution, solve
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex, Options, check_size, checked_options, whole_number
+from otstan.pipeline import solve
 from otstan.posterior import solved, warn_about
 from otstan.result import Fit, posterior_of
 from otstan.stan import StanDensity, check_nuts_options, open_model, read_inits

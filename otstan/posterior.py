@@ -13,9 +13,9 @@ import torch
 from numpy.typing import NDArray
 
 from otstan.capacity import room_for
+from otstan.climb import Solution
 from otstan.errors import warn
 from otstan.job import Job, running
-from otstan.ladder import Solution
 from otstan.options import Options, checked_seed
 from otstan.stan.priors import NEGLIGIBLE, Priors, read_priors
 from otstan.targets.density import Density
@@ -140,7 +140,7 @@ def _guessed_tails(solution: Solution, density: Density) -> list[str]:
     sample, transport = solution.sample, solution.sampler.map
     if len(sample.values) >= FEWEST_DRAWS or sample.diagnosis.method == "mcmc":
         return []
-    points = transport.forward(transport.reference(USUAL_DRAWS, torch.Generator().manual_seed(0)))
+    points = transport.draw(USUAL_DRAWS, torch.Generator().manual_seed(0))
     return [tail.name for tail in heavy_tails(density.outputs(points, 0, False), density.layout)]
 
 

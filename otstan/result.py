@@ -13,7 +13,7 @@ from otstan.errors import ArgumentError
 from otstan.io.files import PathLike
 from otstan.io.metric import inv_metric
 from otstan.job import running
-from otstan.ladder import mode_places
+from otstan.notes import mode_places
 from otstan.options import Options, check_size, checked_seed, whole_number
 from otstan.posterior import Posterior, draw_more, log_evidence, stream, warn_about
 from otstan.training.elbow import elbow_curve

@@ -20,14 +20,9 @@ ERRORS = 4.5
 FEWEST_EFFECTIVE = 900
 # Of the cases that may be unreliable, only these are.
 UNRELIABLE = {"mass_rounds_to_bound"}
-# These can take minutes, and then end unreliable.
-RUGGED = {"continuous_change_point", "moving_average_two_roots"}
-UNSOLVED = pytest.mark.xfail(run=False, reason="no rung fits a rugged posterior in good time")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[UNSOLVED] * (name in RUGGED)) for name in NAMES]
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_case(shared, name):
     folder = shared / "cases" / name
     expect = json.loads((folder / "expect.json").read_text())

@@ -67,7 +67,7 @@ def test_doctor_imports_torch_only_to_ask_for_a_gpu(python):
 def test_a_fit_imports_only_what_it_uses(python):
     done, imported = python("-c", "import otstan; otstan.fit('model.stan', 'data.json', seed=1)")
     unused = {f"otstan.{name}" for name in ("quantiles", "plots", "comparison", "predictive")}
-    assert done.returncode == 0 and "otstan.ladder" in imported
+    assert done.returncode == 0 and "otstan.pipeline" in imported
     assert not imported & {*unused, "pandas", "matplotlib", "arviz", "scipy"}
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from otstan.climb import Solution
 from otstan.discrete.declarations import Embedding, Labels, Nominal, Ordinal, checked_levels
 from otstan.discrete.label_fit import solve_labels
 from otstan.discrete.labels import LabelDensity
@@ -12,7 +13,6 @@ from otstan.discrete.level_fit import solve_levels
 from otstan.discrete.levels import LevelDensity, open_levels
 from otstan.errors import ArgumentError
 from otstan.job import Job
-from otstan.ladder import Solution
 from otstan.options import Options
 from otstan.stan import StanDensity
 from otstan.targets.density import Density

@@ -8,33 +8,34 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otstan.climb import Solution
 from otstan.discrete import mean_field_training as training
 from otstan.discrete.effects import flipped, measure_effects
 from otstan.discrete.gibbs import CHAINS
-from otstan.discrete.label_sampler import WRONG_FORM, GibbsSampler, SummedSampler, inner_job
+from otstan.discrete.label_sampler import GibbsSampler, SummedSampler, inner_job
 from otstan.discrete.labels import Given, LabelDensity
 from otstan.discrete.mean_field import MeanFieldMap
 from otstan.discrete.structure import accepted_points, row_period, summed_view
 from otstan.discrete.summed import Summed
-from otstan.discrete.verdict import LARGEST_TOTAL_VARIATION, DiscreteSampler
 from otstan.errors import BudgetExhausted
 from otstan.job import Job, within_budget
-from otstan.ladder import Solution, solve
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.options import Convex
+from otstan.pipeline import solve
 from otstan.potentials.quadratic import identity
 from otstan.potentials.ridge import Ridge
 from otstan.targets.density import Density
 from otstan.training.convex import can_regress, convex_rounds
 from otstan.training.modes import Share
 from otstan.training.regression import GOAL
-from otstan.trust import sentences
-from otstan.trust.audit import MARGIN, Audit, audit
+from otstan.trust.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
+from otstan.trust.drawer import Drawer
 from otstan.trust.improper import flat_directions
 from otstan.trust.probe import LARGEST_MISSED_SHARE
 from otstan.trust.sample import Sample
 from otstan.trust.sampler import CHECK_POINTS, Sampler
+from otstan.trust.verdict import COVERED, Finding
 from otstan.trust.weights import Pool, weigh
 
 MISFIT_POINTS = 512
@@ -46,16 +47,13 @@ SWITCHING = (
     "Corrected draws visit every mode. If the modes are relabellings of each other, the labels "
     "switch from draw to draw: relabel the draws, or order the components in the program."
 )
-UNCHECKED = (
-    "The labels cannot be summed out, so nothing shows that the map reaches all of the posterior."
-)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Unfitted(DiscreteSampler):
+class Unfitted(Drawer):
     """What is left when the budget ends before the program's form is known."""
 
-    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+    def corrected(self, job: Job) -> tuple[Drawer, Sample]:
         raise BudgetExhausted
 
 
@@ -70,7 +68,7 @@ def solve_labels(job: Job) -> Solution:
             many = density.count > density.continuous
             view = summed_view(job, density, starts) if many else None
         result = None if view is None else _by_summing(job, density, view)
-        if result is None or WRONG_FORM in result[0].faults:
+        if result is None or result[0].has("wrong_form"):
             result = _by_gibbs(job, density, starts)
     except BudgetExhausted:
         origin = torch.zeros(density.continuous, dtype=torch.float64, device=job.options.device)
@@ -79,7 +77,7 @@ def solve_labels(job: Job) -> Solution:
     return Solution(*result)  # type: ignore[arg-type]
 
 
-def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[DiscreteSampler, Sample]:
+def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[Drawer, Sample]:
     inner = inner_job(job, view)
     with job.stage("correction"):
         solution = solve(inner)
@@ -93,18 +91,17 @@ def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[Discrete
         labels=view.labels,
         chain=view.chain,
         log_mass=solution.sampler.log_mass,
-        doubts=("The budget ran out before the map itself was trained and checked.",),
     )
-    budget = density.limit
     # The corrected draws come first: the map is trained with what they leave.
-    density.limit -= job.options.draws * (view.table_calls + 1) * job.options.correct
-    with suppress(BudgetExhausted):
+    reserve = job.options.draws * (view.table_calls + 1) * job.options.correct
+    with density.reserving(reserve), suppress(BudgetExhausted):
         with job.stage("training"):
             field = _summed_map(job, density, view, solution.sampler, field.frame)
             summed = summed.replace(map=field)
             field = training.trained(job, density, field, linear=True, settled=not view.chain)
         summed = _audited(job, density, summed.replace(map=field), field)
-    density.limit = budget
+    if summed.audit is None and not summed.findings:
+        summed = summed.found(Finding("untrained"))
     if not job.options.correct or summed.suffices_for(job.options.draws):
         return summed, summed.own(job)
     try:
@@ -146,7 +143,7 @@ def _audited(
 ) -> SummedSampler:
     inner = sampler.continuous
     if (count := len(inner.metric.parts)) > 1:
-        return sampler.replace(doubts=(f"The map covers only the heaviest of {count} modes.",))
+        return sampler.found(Finding("one_mode", numbers=(count,)))
     x = field.frame.reference(CHECK_POINTS, job.generator)
     widening = x.new_zeros(CHECK_POINTS)
     if field.frame.dim:
@@ -161,22 +158,17 @@ def _audited(
     pool = Pool(points, values, log_labels + log_chart + widening, log_labels + log_chart)
     job.log("mean field", pool.divergence)
 
-    doubts = []
     shift, labels = pool.weights - pool.map_weights, points[:, : density.count]
     moved = sum((shift @ (labels == k + 1).to(shift)).abs() for k in range(density.levels))
     error = float(torch.as_tensor(moved).max() + MARGIN * shift.norm()) / 2
     if not error < LARGEST_TOTAL_VARIATION:
-        doubts.append(f"A label's probabilities under the map may be off by {min(error, 1):.2g}.")
+        sampler = sampler.found(Finding("label_error", numbers=(min(error, 1),)))
     total, total_error = inner.log_mass
     noise = 3 * (total_error + pool.log_mass_error)
-    if (
-        inner.faults
-        or not inner.vouched
-        or not total - pool.log_mass <= LARGEST_MISSED_SHARE + noise
-    ):
-        doubts.append("The map was not shown to reach all of the posterior's mass.")
+    if inner.vouched and total - pool.log_mass <= LARGEST_MISSED_SHARE + noise:
+        sampler = sampler.found(COVERED)
     bias = _without_certain_labels(density, pool, audit(density, pool, job.seed()))
-    return sampler.replace(audit=bias, doubts=tuple(doubts))
+    return sampler.replace(audit=bias)
 
 
 def _without_certain_labels(density: LabelDensity, pool: Pool, bias: Audit) -> Audit:
@@ -190,7 +182,7 @@ def _without_certain_labels(density: LabelDensity, pool: Pool, bias: Audit) -> A
     return bias.replace(**{name: getattr(bias, name).index_fill(0, ignored, 0) for name in names})
 
 
-def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[DiscreteSampler, Sample]:
+def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Drawer, Sample]:
     with job.stage("start"):
         period = row_period(job, density, starts)
         effects = measure_effects(job, density, starts[0])
@@ -201,12 +193,11 @@ def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Discrete
         effects=effects,
         starts=starts[:CHAINS],
         period=period,
-        doubts=(UNCHECKED,),
+        findings=(Finding("unsummed"),),
     )
     given = Given(density, effects.labels.view(1, -1))
     if density.continuous and (flat := flat_directions(given, effects.modes.parts[0], None)):
-        faults, advice = (sentences.about_flatness(flat),), (sentences.CHECK_PRIORS,)
-        return sampler.replace(faults=faults, advice=advice).climb(job)
+        return sampler.found(Finding("improper", (*flat,))).climb(job)
     # The corrected draws come first: the map is trained with what they leave.
     learnt, sample = sampler.climb(job) if job.options.correct else (sampler, None)
 

@@ -10,32 +10,19 @@ from torch import Tensor
 from otstan.discrete import gibbs
 from otstan.discrete.effects import Effects
 from otstan.discrete.labels import LabelDensity
+from otstan.discrete.mixed import DiscreteMap
 from otstan.discrete.summed import Summed
-from otstan.discrete.verdict import DiscreteSampler
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
-from otstan.targets.layout import Layout
-from otstan.trust import mcmc, sentences
-from otstan.trust.diagnosis import Method, listed
-from otstan.trust.sample import (
-    Sample,
-    diagnosed,
-    doubtful_outputs,
-    judge_tails,
-    thinned,
-    with_unstable,
-)
+from otstan.trust import mcmc
+from otstan.trust.diagnosis import Method
+from otstan.trust.drawer import Drawer
+from otstan.trust.report import diagnosed
+from otstan.trust.sample import Sample, from_chains, with_unstable
 from otstan.trust.sampler import Sampler
+from otstan.trust.verdict import COVERED, Finding
 
-ORDER_COMPONENTS = (
-    "If the levels are exchangeable, order them, as with `ordered[K] mu`. If the log density can "
-    "be written as linear in the labels, or in neighbouring pairs of them, do so: they can then "
-    "be summed out."
-)
-WRONG_FORM = (
-    "The labels could not be summed out after all: at some of the drawn ones, the log density does "
-    "not depend on them in the simple way that it did elsewhere."
-)
+LABELLED = Finding("labelled")
 
 
 def inner_job(job: Job, view: Summed) -> Job:
@@ -52,17 +39,14 @@ def inner_job(job: Job, view: Summed) -> Job:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SummedSampler(DiscreteSampler):
+class SummedSampler(Drawer):
     """Continuous draws with the labels summed out, and then exact labels given each of them."""
 
+    map: DiscreteMap
     continuous: Sampler
     labels: Tensor
     """(1, labels): any that the program accepts."""
     chain: bool
-
-    def map_details(self, layout: Layout) -> list[str]:
-        # Beside a wrong probability, the relative bias of some rare label says nothing.
-        return [*self.doubts] or super().map_details(layout)
 
     @property
     def refutations(self) -> int:
@@ -72,22 +56,21 @@ class SummedSampler(DiscreteSampler):
         assert isinstance(job.density, LabelDensity)
         return Summed(job.density, self.labels, chain=self.chain)
 
-    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+    def corrected(self, job: Job) -> tuple[Drawer, Sample]:
         continuous, inner = self.continuous.climb(inner_job(job, self.view(job)))
         return self.replace(continuous=continuous).completed(job, inner)
 
-    def completed(self, job: Job, inner: Sample) -> tuple[DiscreteSampler, Sample]:
+    def completed(self, job: Job, inner: Sample) -> tuple[Drawer, Sample]:
         """Add labels to draws of the continuous parameters."""
         view, report = self.view(job), inner.diagnosis
-        if view.dim and report.method == "map" and not self.continuous.faults:
-            raise BudgetExhausted
-        if report.verdict == "unreliable":
-            advice = (*report.advice, ORDER_COMPONENTS)
-            failed = self.replace(faults=(*report.reasons,), advice=advice)
+        if self.continuous.faults:
+            failed = self.found(*self.continuous.findings, LABELLED)
             return failed, failed.own(job)
+        if view.dim and report.method == "map":
+            raise BudgetExhausted
         points, log_density, agreed = view.with_labels(inner.points, job.generator)
         if not agreed:
-            failed = self.replace(faults=(WRONG_FORM,), advice=(ORDER_COMPONENTS,))
+            failed = self.found(Finding("wrong_form"), LABELLED)
             return failed, failed.own(job)
         layout = job.density.layout
         # The labels are independent given the continuous draws, and so no more correlated.
@@ -99,67 +82,38 @@ class SummedSampler(DiscreteSampler):
             *(report.reasons if view.dim else []),
         ]
         details = [
-            *self.map_details(layout),
             f"The labels were summed out {how}.",
             *(report.details if view.dim else []),
         ]
         method: Method = report.method if view.dim else "mcmc"
-        diagnosis = diagnosed(job, "corrected", method, effective, reasons, details=details)
+        # The continuous draws have passed, and the labels are exact given them.
+        findings = [*self.findings, COVERED]
+        diagnosis = diagnosed(job, method, findings, self.audit, effective, reasons, details)
         values = job.density.outputs(points, job.seed())
         sample = Sample(points, values, log_density, effective, diagnosis, inner.chains)
         return self, with_unstable(sample, report.unstable)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GibbsSampler(DiscreteSampler):
+class GibbsSampler(Drawer):
+    map: DiscreteMap
     effects: Effects
     starts: Tensor
     """Dispersed points of finite density."""
     period: int
     chains: gibbs.GibbsChains | None = None
 
-    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
-        density, draws, generator = job.density, job.options.draws, job.generator
+    def corrected(self, job: Job) -> tuple[Drawer, Sample]:
+        density, generator = job.density, job.generator
         assert isinstance(density, LabelDensity)
-        if self.chains is None:
-            chains = gibbs.start_chains(density, self.effects, self.starts, self.period, generator)
-        else:
-            # A fresh stretch of warm-up makes these draws independent of the last ones.
-            chains = gibbs.warmed(density, self.chains, gibbs.WARM_ROUNDS, generator)
-        run = gibbs.run_chains(density, chains, draws, generator)
-        count = len(run.points)
-        points = run.points.flatten(0, 1)
-        seed = job.seed()
-        values = (
-            doubtful_outputs(density, points, seed) if run.faults else density.outputs(points, seed)
+        first = self.chains or gibbs.start_chains(
+            density, self.effects, self.starts, self.period, generator
         )
-        keep, effective, laid_out = thinned(values, count, draws)
-
-        learnt, faults = self.replace(chains=run.chains), run.faults
-        if faults and density.continuous:
-            own = density.continuous_columns()
-            names = [density.layout.columns[index] for index in own]
-            apart, slow = sentences.laggards(values[:, own], count, names)
-            faults = run.faults_naming(listed(apart), listed(slow))
+        chains = gibbs.Gibbs(density, first, generator)
+        # This also makes later draws independent of the last ones.
+        chains.warm_up(gibbs.WARM_ROUNDS)
+        run, learnt = mcmc.run_chains(chains, job.options.draws), self.found(LABELLED)
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
-            faults.append("only one accepted set of labels was found to start them from")
-        steps = "Gibbs steps" + " and Hamiltonian Monte Carlo" * bool(density.continuous)
-        details = [f"The chains took {steps}. One sweep in {run.chains.stride} was kept."]
-        if faults:
-            fault = f"The {count} MCMC chains failed their checks: {'; '.join(faults)}."
-            diverged = run.divergent_share > mcmc.LARGEST_DIVERGENT_SHARE
-            cures = sentences.against_divergence(density, run.chains.kernel) if diverged else []
-            advice = tuple(cures or [ORDER_COMPONENTS])
-            learnt = learnt.replace(faults=(fault,), advice=advice)
-            diagnosis = diagnosed(
-                job, "unreliable", "mcmc", effective, [fault], [*advice], details=details
-            )
-        else:
-            reason = (
-                f"The draws come from {count} MCMC chains that started from different labels "
-                "and now agree."
-            )
-            diagnosis = diagnosed(job, "corrected", "mcmc", effective, [reason], details=details)
-        sample = Sample(points[keep], values[keep.numpy()], None, effective, diagnosis, laid_out)
-        sample, refusal = judge_tails(job, sample, values, count, self.wild_tails)
-        return learnt.replace(wild_tails=refusal), sample
+            learnt = learnt.found(Finding("one_start"))
+        sample, findings = from_chains(job, run, learnt.findings)
+        return learnt.replace(chains=chains.record).found(*findings), sample

@@ -9,29 +9,29 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from otstan.climb import Solution
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.mixed import MixedMap
 from otstan.discrete.mixed_training import joined, trained
 from otstan.discrete.strata import LevelSampler, Stratum, certified, masses_of, total_mass
-from otstan.discrete.verdict import LARGEST_TOTAL_VARIATION, DiscreteSampler
 from otstan.errors import BudgetExhausted, ProgramError, warn
 from otstan.job import Job, within_budget
-from otstan.ladder import Solution
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, categorical
 from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.options import Convex
 from otstan.potentials.quadratic import identity
+from otstan.rungs import exact_sampler
 from otstan.training.convex import AFFINE_DIVERGENCE, can_regress, convex_rounds
 from otstan.training.cover import common_frame
 from otstan.training.geometry import in_frame
 from otstan.training.modes import grow_several
 from otstan.training.search import box_starts
 from otstan.training.start import Start, affine_rounds, find_start
-from otstan.trust import sentences
-from otstan.trust.audit import MARGIN, Audit, audit
+from otstan.trust.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
 from otstan.trust.probe import LARGEST_MISSED_SHARE
 from otstan.trust.sampler import CHECK_POINTS, Sampler
+from otstan.trust.verdict import COVERED, Finding
 from otstan.trust.weights import Pool, weigh
 
 SURVEY_POINTS = 256
@@ -62,12 +62,8 @@ class Survey:
 def solve_levels(job: Job) -> Solution:
     density = job.density
     assert isinstance(density, LevelDensity)
-    sampler: DiscreteSampler
-    if density.wrapped.dim:
-        sampler = _fit(job, density)
-    else:
-        sampler = _enumerate(job, density)
-    return Solution(*sampler.climb(job))  # type: ignore[arg-type]
+    sampler = _fit(job, density) if density.wrapped.dim else _enumerate(job, density)
+    return Solution(*sampler.climb(job))
 
 
 def _blind(job: Job, density: LevelDensity, indices: list[int], weights: Tensor) -> MixedMap:
@@ -78,13 +74,13 @@ def _blind(job: Job, density: LevelDensity, indices: list[int], weights: Tensor)
     return joined(job, frame, levels, [frame] * len(indices), weights, density.embedding)
 
 
-def _uninformed(job: Job, density: LevelDensity) -> DiscreteSampler:
+def _uninformed(job: Job, density: LevelDensity) -> LevelSampler:
     count = len(density.models)
     weights = torch.full((count,), 1 / count, dtype=torch.float64, device=job.options.device)
     return LevelSampler(map=_blind(job, density, [*range(count)], weights)).out_of_budget()
 
 
-def _enumerate(job: Job, density: LevelDensity) -> DiscreteSampler:
+def _enumerate(job: Job, density: LevelDensity) -> LevelSampler:
     """With no continuous parameter, one evaluation gives a level's mass."""
     if density.allowance < len(density.table):
         return _uninformed(job, density)
@@ -95,29 +91,19 @@ def _enumerate(job: Job, density: LevelDensity) -> DiscreteSampler:
     kept = (masses.softmax(0) > 0).nonzero()[:, 0]
     mixed = _blind(job, density, kept.tolist(), masses[kept].softmax(0))
     error = float((mixed.log_prob(mixed.levels).exp() - masses[kept].softmax(0)).abs().sum() / 2)
-    zeros = masses.new_zeros(len(density.layout.headers) + density.dim)
-    exact = Audit(zeros, zeros, zeros, zeros, 0.0, 1.0, 0.0, True, 0.0, 0)
-    point = Sampler(mixed.frame, Defensive(mixed.frame), Mixture.of(mixed.frame), exact, True)
-    strata = tuple(
-        Stratum(k, point.replace(log_mass=(float(masses[k]), 0.0))) for k in kept.tolist()
-    )
-    return LevelSampler(
-        map=mixed,
-        audit=exact,
-        doubts=_about_levels(error),
-        log_mass=total_mass(strata),
-        strata=strata,
-        level_error=error,
-    )
+    exact = Audit.exact(masses, len(density.layout.headers) + density.dim)
+    strata = tuple(Stratum(k, exact_sampler(exact, float(masses[k]))) for k in kept.tolist())
+    sampler = LevelSampler(map=mixed, audit=exact, log_mass=total_mass(strata), strata=strata)
+    return _with_error(sampler.found(COVERED), error)
 
 
-def _about_levels(error: float) -> tuple[str, ...]:
-    if error < LARGEST_TOTAL_VARIATION:
-        return ()
-    return (f"The map's probability for a set of levels may be off by {error:.3f}.",)
+def _with_error(sampler: LevelSampler, error: float) -> LevelSampler:
+    sampler = sampler.replace(level_error=error)
+    close = error < LARGEST_TOTAL_VARIATION
+    return sampler if close else sampler.found(Finding("level_error", numbers=(error,)))
 
 
-def _fit(job: Job, density: LevelDensity) -> DiscreteSampler:
+def _fit(job: Job, density: LevelDensity) -> LevelSampler:
     surveys: list[Survey] = []
     try:
         with job.stage("start"):
@@ -244,8 +230,7 @@ def _train(
             chart = within_budget(convex_rounds(inner, inner.density, chart), chart)
         sampler = Sampler(chart, Defensive(chart), survey.gates, scattered=survey.start.scattered)
     if survey.start.extent and (rounded := survey.start.extent.rounded):
-        faults = (sentences.about_rounding(rounded),)
-        sampler = sampler.replace(faults=faults, advice=(sentences.UNBOUND,))
+        sampler = sampler.found(Finding("rounded", (*rounded,)))
     return Stratum(survey.index, sampler.replace(log_mass=(survey.log_mass, math.inf)))
 
 
@@ -271,11 +256,9 @@ def _audited(job: Job, sampler: LevelSampler, mixed: MixedMap, weights: Tensor) 
     by_level = torch.zeros_like(weights).index_add(0, chosen, shift)
     variation = float(by_level.abs().sum()) / 2
     error = variation + MARGIN * float(shift.norm()) / 2
-    doubts = [*_about_levels(error)]
     total, total_error = sampler.log_mass
     noise = 3 * (total_error + pool.log_mass_error)
     covered = total - pool.log_mass <= LARGEST_MISSED_SHARE + noise
-    if not covered or not all(stratum.sampler.vouched for stratum in sampler.strata):
-        doubts.append("The map was not shown to reach all the mass at every level.")
-    bias = audit(job.density, pool, job.seed())
-    return sampler.replace(audit=bias, doubts=tuple(doubts), level_error=error)
+    if covered and all(stratum.sampler.vouched for stratum in sampler.strata):
+        sampler = sampler.found(COVERED)
+    return _with_error(sampler.replace(audit=audit(job.density, pool, job.seed())), error)

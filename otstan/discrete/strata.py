@@ -10,14 +10,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan import rungs
+from otstan.climb import Climb
 from otstan.discrete.levels import Conditional, LevelDensity
-from otstan.discrete.verdict import DiscreteSampler
+from otstan.discrete.mixed import DiscreteMap
 from otstan.job import Job
 from otstan.maps.mixture import uniform
+from otstan.pipeline import ascend_ladder
 from otstan.records import Record
 from otstan.trust.diagnosis import Method
-from otstan.trust.sample import Sample, diagnosed, with_unstable
+from otstan.trust.drawer import Drawer
+from otstan.trust.report import diagnosed
+from otstan.trust.sample import Sample, with_unstable
 from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sampler
+from otstan.trust.verdict import COVERED, Finding
 from otstan.trust.weights import weigh
 
 # The masses' errors may add this share to the Monte Carlo variance of a level's probability,
@@ -25,7 +31,6 @@ from otstan.trust.weights import weigh
 MASS_VARIANCE_SHARE, MOST_MASS_POINTS = 0.1, 20
 # Beyond this standard error in total variation, two errors would pass the promised 0.02.
 LARGEST_LEVEL_ERROR = 0.01
-FIT_ALONE = "Fit the program with that level given as data, to see what makes it hard."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +46,16 @@ class Stratum(Record):
         return view.job(job, draws=draws, correct=True)
 
     def certified(self, job: Job, *, mcmc: bool) -> Stratum:
-        """Climb until the level's draws and mass can be trusted, with or without the last rung."""
+        """Climb until the level's draws and mass can be trusted, or to the costly rungs."""
         sampler = self.sampler
         if sampler.vouched or sampler.kernel is not None or sampler.faults:
             return self
-        attempt = Attempt(self.job(job, 1), sampler)
+        climb = Climb(self.job(job, 1))
+        attempt = Attempt(climb.job, sampler)
         attempt.weighed()
-        if not attempt.improper() and attempt.cheaply() is None and mcmc:
-            attempt.by_mcmc()
-        return self.replace(sampler=attempt.sampler)
+        climb.adopt(attempt, [])
+        ascend_ladder(climb, (rungs.tiles, rungs.chains) * 2 * mcmc)
+        return self.replace(sampler=climb.attempt.sampler)
 
     def refined(self, job: Job, weight: float) -> Stratum:
         """Weigh more points, if the mass is too rough for the number of draws."""
@@ -98,7 +104,8 @@ def total_mass(strata: tuple[Stratum, ...]) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LevelSampler(DiscreteSampler):
+class LevelSampler(Drawer):
+    map: DiscreteMap
     strata: tuple[Stratum, ...] = ()
     level_error: float = 0.0
     """A bound on the total variation between the map's level probabilities and the true ones."""
@@ -115,7 +122,7 @@ class LevelSampler(DiscreteSampler):
         close = 2 * self.level_error <= draws**-0.5 and chance <= LARGEST_LEVEL_ERROR
         return close and super().suffices_for(draws)
 
-    def corrected(self, job: Job) -> tuple[DiscreteSampler, Sample]:
+    def corrected(self, job: Job) -> tuple[Drawer, Sample]:
         density, draws = job.density, job.options.draws
         assert isinstance(density, LevelDensity)
         strata = certified(job, self.strata, mcmc=True)
@@ -123,15 +130,13 @@ class LevelSampler(DiscreteSampler):
         strata = tuple(s.refined(job, w) for s, w in zip(strata, weights, strict=True))
         learnt = self.replace(strata=strata, log_mass=total_mass(strata))
         for stratum in (s for s in strata if s.sampler.faults):
-            return learnt._failed(job, stratum, stratum.sampler.faults, stratum.sampler.advice)
+            return learnt._failed(job, stratum, stratum.sampler.findings)
         masses, errors = masses_of(strata)
         shares = masses.softmax(0)
         slack = (shares * (1 - shares) * errors).nan_to_num(0, math.inf)
         if not slack.norm() <= LARGEST_LEVEL_ERROR:
-            error = float(errors[slack.argmax()])
-            cause = f"The log of its probability is known only to within {error:.2g}."
-            worst = strata[int(slack.argmax())]
-            return learnt._failed(job, worst, (cause,), (FIT_ALONE,))
+            rough = Finding("rough_mass", numbers=(float(errors[slack.argmax()]),))
+            return learnt._failed(job, strata[int(slack.argmax())], (rough,))
 
         # Systematic allocation: each level gets its expected number of draws, rounded at random.
         edges = (shares.cumsum(0) * draws + uniform(1, shares, job.generator)).floor()
@@ -142,18 +147,18 @@ class LevelSampler(DiscreteSampler):
             if count:
                 sampler, part = stratum.sampler.climb(stratum.job(job, count, massive=True))
                 after[place] = stratum.replace(sampler=sampler)
-                if (report := part.diagnosis).verdict == "unreliable":
-                    return learnt._failed(job, stratum, (*report.reasons,), (*report.advice,))
+                if sampler.faults:
+                    return learnt._failed(job, stratum, sampler.findings)
                 parts.append((density.table[stratum.index].expand(count, -1), part))
         spread = (shares * errors)[counts > 0].nan_to_num(0).numpy()
         return learnt.replace(strata=tuple(after)), self._pooled(job, parts, spread)
 
     def _failed(
-        self, job: Job, stratum: Stratum, reasons: tuple[str, ...], advice: tuple[str, ...]
-    ) -> tuple[DiscreteSampler, Sample]:
+        self, job: Job, stratum: Stratum, findings: tuple[Finding, ...]
+    ) -> tuple[Drawer, Sample]:
         assert isinstance(job.density, LevelDensity)
-        where = f"The posterior at {job.density.phrase(stratum.index)} could not be sampled."
-        failed = self.replace(faults=(where, *reasons), advice=advice)
+        level = job.density.phrase(stratum.index)
+        failed = self.found(*(f.replace(level=level) if f.fatal else f for f in findings))
         return failed, failed.own(job)
 
     def _pooled(
@@ -180,15 +185,10 @@ class LevelSampler(DiscreteSampler):
 
         by_mcmc = sum(part.diagnosis.method == "mcmc" for _, part in parts)
         method: Method = "mcmc" if by_mcmc else "importance"
-        how = f"Hamiltonian Monte Carlo at {by_mcmc} of them, and else " if by_mcmc else ""
-        within = f", and corrected within each by {how}importance resampling" if known else ""
-        shared = f"The draws were shared among {len(parts)} levels by their masses{within}."
-        details = [*self.map_details(job.density.layout), shared]
         ways = ["resampling"] * (by_mcmc < len(parts)) + ["MCMC"] * bool(by_mcmc)
         corrected = f", and corrected within each by {' or '.join(ways)}" if known else ""
-        reasons = [
-            f"The draws were shared among {len(parts)} levels by their probabilities{corrected}."
-        ]
-        diagnosis = diagnosed(job, "corrected", method, effective, reasons, details=details)
+        how = f"The draws were shared among {len(parts)} levels by their probabilities{corrected}."
+        # Each level's own draws have passed, so together they cover the posterior.
+        diagnosis = diagnosed(job, method, [*self.findings, COVERED], self.audit, effective, [how])
         unstable = (name for _, part in parts for name in part.diagnosis.unstable)
         return with_unstable(Sample(points[order], values, lp, effective, diagnosis), unstable)

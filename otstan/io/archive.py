@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from otstan import __version__
 from otstan.io.files import FileError, PathLike, as_path, atomic
 
-FORMAT, VERSION = "otstan fit", 1
+FORMAT, VERSION = "otstan fit", 2
 MANIFEST = "fit.json"
 DTYPES = ("<f8", "<f4", "<i8", "<i4", "|b1")
 # Parsing takes about ten times a text's size in memory. This is also the limit for a data file.

@@ -15,7 +15,7 @@ from otstan.potentials import maximum, quadratic, ridge
 from otstan.records import Record
 from otstan.stan import Program
 from otstan.targets.layout import Layout
-from otstan.trust import audit, diagnosis, kernel, sampler
+from otstan.trust import audit, diagnosis, kernel, nested, sampler, verdict
 from otstan.trust.sample import Sample
 
 
@@ -72,7 +72,9 @@ TAGS: dict[str, type] = {
     "Atlas": proposal.Atlas,
     "Audit": audit.Audit,
     "Kernel": kernel.Kernel,
+    "Finding": verdict.Finding,
     "Sampler": sampler.Sampler,
+    "ConditionalSampler": nested.ConditionalSampler,
     "MixedMap": mixed.MixedMap,
     "MeanFieldMap": mean_field.MeanFieldMap,
     "Stratum": strata.Stratum,
@@ -84,5 +86,24 @@ TAGS: dict[str, type] = {
     "Unfitted": label_fit.Unfitted,
 }
 
+
+def _with_findings(tag: str, old: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Version 1 kept a sampler's verdict as flags and sentences."""
+    if tag == "GibbsChains":
+        old.pop("stride", None)
+    if tag not in ("Sampler", "LevelSampler", "GibbsSampler", "SummedSampler", "Unfitted"):
+        return tag, old
+    faults = (*old.pop("faults", ()), *filter(None, [old.pop("wild_tails", "")]))
+    texts = {"fault": faults, "advised": old.pop("advice", ()), "doubt": old.pop("doubts", ())}
+    flags = {
+        "covered": old.pop("vouched", tag != "Sampler"),
+        "missed": old.pop("refuted", False),
+        "stray": old.get("scattered") is not None,
+    }
+    found = [verdict.Finding(kind, (text,)) for kind, own in texts.items() for text in own]
+    found += [verdict.Finding(kind) for kind, flag in flags.items() if flag]
+    return tag, {**old, "findings": tuple(found)}
+
+
 # The first takes each record of version 1 to version 2, and so on up to `archive.VERSION`.
-UPGRADES: tuple[Upgrade, ...] = ()
+UPGRADES: tuple[Upgrade, ...] = (_with_findings,)

@@ -62,6 +62,9 @@ class Map(Record, ABC):
         """Standard normal points on the map's device."""
         return standard_normal(count, self.dim, generator).to(self.device)
 
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return self.forward(self.reference(count, generator))
+
     def _checked(self, points: Tensor) -> Tensor:
         points = torch.as_tensor(points, dtype=torch.float64, device=self.device)
         if points.ndim != 2 or points.shape[1] != self.dim:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from otstan.errors import OtstanError
 from otstan.job import Job
-from otstan.ladder import solve
+from otstan.pipeline import solve
 from otstan.predictive.omitted import Estimate, Omitted, Unmended
 
 # An error beyond this, in nats, comes from a handful of draws, and is itself a guess.

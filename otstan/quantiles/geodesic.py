@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from otstan.errors import ArgumentError, OtstanWarning, warn
-from otstan.ladder import solve
 from otstan.options import Options, checked_device, whole_number
+from otstan.pipeline import solve
 from otstan.posterior import Drawn, Posterior, solved
 from otstan.potentials.quadratic import QuadraticForm
 from otstan.quantiles import calibration

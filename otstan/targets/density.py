@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -142,6 +143,15 @@ class Density(ABC):
     def allowance(self) -> float:
         """How many more evaluations the budget allows."""
         return self.limit - self.evaluations
+
+    @contextmanager
+    def reserving(self, evaluations: float) -> Iterator[None]:
+        """Keep so many of the budget's evaluations for later."""
+        limit, self.limit = self.limit, self.limit - evaluations
+        try:
+            yield
+        finally:
+            self.limit = limit
 
     def __call__(self, points: Tensor, meanwhile: Callable[[], None] | None = None) -> Tensor:
         """`meanwhile` queues work that needs no density, for the device to do while Stan runs.

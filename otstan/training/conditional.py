@@ -29,6 +29,7 @@ from otstan.training.tails import Tails
 from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count
 from otstan.trust.marginal import Solved
 from otstan.trust.necks import stray_groups
+from otstan.trust.nested import ConditionalSampler
 from otstan.trust.sampler import Sampler
 from otstan.trust.weights import Pool, weigh
 
@@ -223,4 +224,6 @@ def _sampler(
         u = part.forward(part.reference(METRIC_POINTS, job.generator))
         center = local.push(part.center[None])[0][0]
         parts.append(TransportMap.diagonal(center, local.push(u)[0].std(0)))
-    return Sampler(ConditionalMap(transport, local), nested, modes.replace(parts=tuple(parts)))
+    return ConditionalSampler(
+        ConditionalMap(transport, local), nested, modes.replace(parts=tuple(parts))
+    )

@@ -101,8 +101,9 @@ def _atlas(tiles: Mixture) -> Atlas:
     return Atlas(tiles, tuple(map(Defensive, tiles.parts)))
 
 
-def tile_posterior(job: Job, known: Mixture, strays: Tensor | None) -> Tiling | None:
-    """`known` has the modes so far, and `strays` any other points of mass."""
+def tile_posterior(job: Job, earlier: Sampler, peaks: Mixture | None) -> Tiling | None:
+    """`peaks` are those that the search listed, if they were too many for the `earlier` map."""
+    known, strays = peaks or earlier.metric, None if peaks else earlier.scattered
     if job.density.dim > LARGEST_DIMENSION or (stack := known.stacked) is None:
         return None
     places = stack.centers if strays is None else torch.cat([stack.centers, strays])
@@ -129,7 +130,8 @@ def tile_posterior(job: Job, known: Mixture, strays: Tensor | None) -> Tiling | 
     trust = pool.ess / (pool.ess + size / 4)
     tiles = tiles.replace(log_weights=masses[1].lerp(masses[0], trust).log())
     modes = joined(tiles, pool.points, pool.weights)
-    sampler = Sampler(_one_map(job, modes), _atlas(tiles), modes)
+    # An inner job's map has its place in a larger one.
+    sampler = Sampler(earlier.map if job.inner else _one_map(job, modes), _atlas(tiles), modes)
     scattered = strays if strays is not None and len(strays) else None
     return Tiling(sampler.replace(scattered=scattered), size, unseen)
 
@@ -137,7 +139,7 @@ def tile_posterior(job: Job, known: Mixture, strays: Tensor | None) -> Tiling | 
 def _one_map(job: Job, modes: Mixture) -> TransportMap:
     """The convex map over few modes, and otherwise the affine one with the posterior's moments."""
     count = len(modes.parts)
-    if not 1 < count <= MOST_MODES or job.options.family == "affine" or job.inner:
+    if not 1 < count <= MOST_MODES or job.options.family == "affine":
         whole = TransportMap.gaussian(*pooled(modes, modes.log_weights.isfinite())[:2])
         return in_geometry(whole, job.options.geometry)
     frame = common_frame(modes, job.options.geometry)

@@ -1,4 +1,4 @@
-"""Tiles: as many Gaussians as it takes to follow a cloud of points, and the modes that they form."""
+"""Tiles: as many Gaussians as it takes to follow a cloud of points, and the modes they form."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from otstan.training.gaussian import factor_of
 # Tiles differ only in the directions where the whitened gradient strays this far from a normal's,
 # in mean square, and in at least so many. A gamma's logarithm with shape 2 gives 0.3.
 RUGGED_FISHER, FEWEST_DIRECTIONS = 0.5, 3
-# A tile must gain this many nats for each of its parameters: Akaike's one, and one for being chosen.
+# A tile must gain this many nats a parameter: Akaike's one, and one for being chosen.
 PENALTY = 2.0
 # The tree is this much deeper than an even one that has just enough points for each leaf's shape.
 SPARE_DEPTH, POWER_STEPS, CUT_STEPS = 3, 4, 3
@@ -123,7 +123,7 @@ def _leaves(z: Tensor, g: Tensor, generator: torch.Generator) -> tuple[Tensor, _
         kept.append(scores >= best)
         best = scores.new_zeros(int(parents[-1]) + 1).index_add_(0, parents, scores.maximum(best))
     nodes, first = torch.full_like(labels, -1), 0
-    for (labels, _, groups), whole in zip(levels, reversed(kept), strict=True):
+    for (labels, *_), whole in zip(levels, reversed(kept), strict=True):
         nodes = nodes.where((nodes >= 0) | ~whole[labels], labels + first)
         first += len(whole)
     fields = zip(*(vars(groups).values() for *_, groups in levels), strict=True)
@@ -156,10 +156,10 @@ def tiled(
             tiles.means, _factors(tiles.covariances), tiles.sizes.log() - ranks
         )
         shares, labels = mixture.log_joint(own).topk(width)
-        copies = (rows.repeat_interleave(width, dim=0) for rows in (own, slopes))
+        at, pulls = (rows.repeat_interleave(width, dim=0) for rows in (own, slopes))
         # A tile's own last shape must not bound its next, or it could only shrink.
         loose = _Clusters(**vars(tiles) | {"covariances": 16 * tiles.covariances})
-        tiles = _Clusters.of(*copies, shares.softmax(1).flatten(), labels.flatten(), loose)
+        tiles = _Clusters.of(at, pulls, shares.softmax(1).flatten(), labels.flatten(), loose)
         tiles = tiles[tiles.sizes > 0.5]
 
     # The rest, given those: by Stein's identity, the regression of its gradient is its precision.

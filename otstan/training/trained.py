@@ -28,7 +28,7 @@ class Trained:
         bias: Audit | None = None,
     ) -> Trained:
         """For a posterior with one mode."""
-        return cls(Sampler(proposal.map, proposal, Mixture.of(gaussian), bias), pool)
+        return cls(Sampler(proposal.map, proposal, Mixture.of(gaussian), audit=bias), pool)
 
 
 def checked(job: Job, proposal: Defensive, family: str) -> Pool:

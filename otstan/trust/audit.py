@@ -14,6 +14,8 @@ from otstan.trust.weights import Pool
 
 # The definition of the verdict `good`.
 MEAN_LIMIT, SD_LIMIT = 0.05, 0.05
+# Beside those, each discrete variable's probabilities must be right to this total variation.
+LARGEST_TOTAL_VARIATION = 0.02
 # A bias counts as below a limit when it is this many standard errors below it.
 MARGIN = 2.0
 # Means and sds can agree while shapes do not, so the weights must be even too.
@@ -45,6 +47,12 @@ class Audit(Record):
     size: int
     stray: float = 0.0
     """The share of the map's draws with too little posterior mass to run generated quantities."""
+
+    @classmethod
+    def exact(cls, like: Tensor, size: int) -> Audit:
+        """Of a map with no continuous parameter."""
+        zeros = like.new_zeros(size)
+        return cls(zeros, zeros, zeros, zeros, 0.0, 1.0, 0.0, True, 0.0, 0)
 
     def worst(self, margin: float = MARGIN) -> tuple[float, float]:
         """Bounds on the largest bias of any mean, and of any sd."""

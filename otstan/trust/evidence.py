@@ -35,6 +35,7 @@ class Evidence:
 def bridge(density: Density, run: Run, generator: torch.Generator) -> tuple[float, float]:
     """The estimate and error of Meng and Wong's optimal bridge from the chains' metric to them."""
     kernel, gaussian = run.kernel, run.kernel.metric
+    assert run.values is not None
     own = kernel.recall(run.points.flatten(0, 1))
     chains = run.values + (kernel.place(own)[1] - gaussian.log_prob(own)).view_as(run.values)
     points = gaussian.draw(chains.numel(), generator)

@@ -45,7 +45,12 @@ def flat_directions(density: Density, gaussian: TransportMap, pool: Pool | None)
     if not len(flat):
         return []
     step = (flat.abs() > STILL * flat.abs().amax(1, keepdim=True)).any(0).double()
-    ends = density.outputs(torch.stack([step, 0 * step]), 0, generated=False)
+    return moved_names(density, step, 0 * step)
+
+
+def moved_names(density: Density, first: Tensor, second: Tensor) -> list[str]:
+    """The parameters that differ between two points."""
+    ends = density.outputs(torch.stack([first, second]), 0, generated=False)
     names = density.layout.columns[: density.layout.parameter_count]
     return [name for name, a, b in zip(names, *ends, strict=False) if abs(a - b) > 0]
 

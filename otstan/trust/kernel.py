@@ -26,6 +26,8 @@ DURATION_RANGE = (0.15, 0.75)
 # Each chain's step varies at random, so that none stays stuck where the curvature is high.
 STEP_JITTER = (0.5, 1.15)
 
+Change = LocalMap | Noncentring
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel(Record):
@@ -36,7 +38,7 @@ class Kernel(Record):
     step_size: float
     turn_time: float
     aim: float
-    changes: tuple[LocalMap | Noncentring, ...] = ()
+    changes: tuple[Change, ...] = ()
     """Applied from the last to the first, they lead to the unconstrained scale."""
     refinements: int = 0
     """How many times a rough trajectory is tried again with shorter steps."""
@@ -53,13 +55,13 @@ class Kernel(Record):
         return recalled(self.changes, points)
 
 
-def recalled(changes: tuple[LocalMap | Noncentring, ...], points: Tensor) -> Tensor:
+def recalled(changes: tuple[Change, ...], points: Tensor) -> Tensor:
     for change in changes:
         points = change.inverse(points)
     return points
 
 
-def placed(changes: tuple[LocalMap | Noncentring, ...], u: Tensor) -> tuple[Tensor, Tensor]:
+def placed(changes: tuple[Change, ...], u: Tensor) -> tuple[Tensor, Tensor]:
     """The points on the unconstrained scale, and the log Jacobian of that."""
     total = u.new_zeros(len(u))
     for change in reversed(changes):
@@ -68,9 +70,7 @@ def placed(changes: tuple[LocalMap | Noncentring, ...], u: Tensor) -> tuple[Tens
     return u, total
 
 
-def _forward(
-    changes: tuple[LocalMap | Noncentring, ...], u: Tensor
-) -> tuple[Tensor, list[Tape | Pullback]]:
+def _forward(changes: tuple[Change, ...], u: Tensor) -> tuple[Tensor, list[Tape | Pullback]]:
     pullbacks: list[Tape | Pullback] = []
     for change in reversed(changes):
         u, pullback = change.forward(u)
@@ -81,7 +81,7 @@ def _forward(
 class Changed(Derived):
     """A density in the coordinates of some changes."""
 
-    def __init__(self, whole: Density, changes: tuple[LocalMap | Noncentring, ...]) -> None:
+    def __init__(self, whole: Density, changes: tuple[Change, ...]) -> None:
         super().__init__(whole)
         self.changes = changes
 

@@ -8,14 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otstan.maps.conditional import Nested
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, uniform
 from otstan.maps.proposal import Proposal
 from otstan.targets.density import Density
 from otstan.targets.noise import noisy
 from otstan.trust.hmc import State, jump, transition
-from otstan.trust.kernel import Changed, placed, recalled
+from otstan.trust.kernel import Change, Changed, placed, recalled
 from otstan.trust.resample import output_scores, resample
 from otstan.trust.ridges import USUAL_COST, thin_places
 from otstan.trust.weights import Pool
@@ -104,24 +103,24 @@ def stray_mass(
 def missed_share(
     density: Density,
     proposal: Proposal,
-    metric: Mixture,
     pool: Pool,
+    metric: Mixture,
     generator: torch.Generator,
     *,
     doubtful: bool = False,
+    changes: tuple[Change, ...] = (),
+    leading: Tensor | slice = slice(None),
 ) -> float:
     """Start exact chains from the weighted pool, and see how much they find beyond its reach.
 
     Most chains start in the tails, where a ridge or a neck would lead away, and count for less
     in proportion. What they find is a share of the mass, or of a variance if that is graver.
-    For a conditional map, they move in the local map's coordinates, which are those of `metric`.
+    They move in the coordinates of `changes`, and a tail is that of a `leading` coordinate.
     """
-    changes = (proposal.local,) if isinstance(proposal, Nested) else ()
     view = Changed(density, changes) if changes else density
-    leading = pool.points[:, changes[0].grouping.shared] if changes else pool.points
-    mean = pool.weights @ leading
-    sd = (pool.weights @ (leading - mean).square()).sqrt()
-    extremity = ((leading - mean) / sd).abs().amax(1).nan_to_num(0).clamp(max=FARTHEST_TILT)
+    gaps = pool.points[:, leading] - pool.weights @ pool.points[:, leading]
+    sd = (pool.weights @ gaps.square()).sqrt()
+    extremity = (gaps / sd).abs().amax(1).nan_to_num(0).clamp(max=FARTHEST_TILT)
     typical = pool.weights @ extremity
     tilt = ((extremity / typical).clamp(min=1) ** TILT_POWER).nan_to_num(1)
     tilted = replace(pool, log_density=pool.log_density + tilt.log())

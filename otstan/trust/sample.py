@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +13,14 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.targets.density import Density
-from otstan.trust import sentences
 from otstan.trust.audit import LARGEST_LEAK, Audit
 from otstan.trust.convergence import effective_size
-from otstan.trust.diagnosis import Diagnosis, Method, Verdict
-from otstan.trust.mcmc import LARGEST_RHAT, Run
+from otstan.trust.diagnosis import Diagnosis
+from otstan.trust.mcmc import Run
+from otstan.trust.mixing import chain_findings
+from otstan.trust.report import diagnosed
 from otstan.trust.resample import effective_draws
-from otstan.trust.tails import explored, heavy_tails
+from otstan.trust.verdict import Finding, objections
 
 # Of a normal posterior in d dimensions, under exp(-x) of the mass has a log density more than
 # √(d x) + x below its mean (Laurent and Massart's bound on χ²). This is x.
@@ -43,23 +44,6 @@ class Sample:
     """MCMC draws are laid out chain after chain."""
 
 
-def diagnosed(
-    job: Job,
-    verdict: Verdict,
-    method: Method,
-    effective: NDArray[np.float64],
-    reasons: list[str],
-    advice: list[str] | None = None,
-    *,
-    details: Iterable[str] = (),
-) -> Diagnosis:
-    parameters = effective[: job.density.layout.generated_start]
-    ess = float(parameters.min()) if len(parameters) else float(job.options.draws)
-    return Diagnosis(
-        verdict, method, ess, reasons, advice or [], list(job.notes), [], list(details)
-    )
-
-
 def doubtful_outputs(
     density: Density, points: Tensor, seed: int, log_density: Tensor | None = None
 ) -> NDArray[np.float64]:
@@ -78,132 +62,72 @@ def doubtful_outputs(
     return density.outputs_where(points, seed, log_density > floor)
 
 
-def map_outputs(job: Job, points: Tensor, bias: Audit | None) -> NDArray[np.float64]:
-    """Outputs of the map's own draws, which need no density if the audit saw none go astray."""
+def from_map(job: Job, points: Tensor, findings: Sequence[Finding], bias: Audit | None) -> Sample:
+    """The map's own draws, which need no density if the audit saw none go astray."""
+    density, columns = job.density, len(job.density.layout.headers)
     if bias is not None and bias.stray <= LARGEST_LEAK:
-        return job.density.outputs(points, job.seed())
-    return doubtful_outputs(job.density, points, job.seed())
-
-
-def chain_outputs(job: Job, run: Run) -> NDArray[np.float64]:
-    """Outputs of all of a run's draws. Among chains that disagree, some may be far from mass."""
-    points = run.points.flatten(0, 1)
-    if run.rhat <= LARGEST_RHAT:
-        return job.density.outputs(points, job.seed())
-    return doubtful_outputs(job.density, points, job.seed(), run.values.flatten())
-
-
-def _about_bias(job: Job, bias: Audit | None) -> list[str]:
-    return [] if bias is None or job.inner else sentences.about_bias(bias, job.density.layout)
-
-
-def _bias_details(job: Job, bias: Audit | None) -> list[str]:
-    return [] if bias is None or job.inner else sentences.bias_details(bias, job.density.layout)
-
-
-def _map_details(job: Job, bias: Audit | None) -> list[str]:
-    return [] if job.inner else [sentences.map_details(bias, job.options.draws)]
-
-
-def from_map(
-    job: Job,
-    points: Tensor,
-    bias: Audit | None,
-    doubts: list[str],
-    advice: list[str],
-    vouched: bool,
-) -> Sample:
-    """The map's own draws, with whichever verdict they have earned."""
-    layout, details = job.density.layout, _bias_details(job, bias)
-    values = map_outputs(job, points, bias)
-    if bias is None or not bias.passes() or not vouched or doubts:
-        effective = np.zeros(len(layout.headers))
-        advice = advice or [sentences.ALLOW_CORRECTION]
-        biased = [] if bias is None or bias.passes() else _about_bias(job, bias)
-        reasons = doubts or biased or [sentences.NOT_COVERED]
-        diagnosis = diagnosed(job, "unreliable", "map", effective, reasons, advice, details=details)
+        values = density.outputs(points, job.seed())
     else:
-        effective = bias.effective(len(points), len(layout.headers)).cpu().numpy()
-        details += [sentences.PROBES_PASSED] if job.density.dim else []
-        diagnosis = diagnosed(
-            job, "good", "map", effective, _about_bias(job, bias), details=details
-        )
-    return Sample(points, values, None, effective, diagnosis)
+        values = doubtful_outputs(density, points, job.seed())
+    effective = np.zeros(columns)
+    if bias is not None and not objections(findings, "map", bias):
+        effective = bias.effective(len(points), columns).cpu().numpy()
+    return Sample(points, values, None, effective, diagnosed(job, "map", findings, bias, effective))
 
 
 def from_pool(
-    job: Job, points: Tensor, log_density: Tensor, chosen: Tensor, size: int, bias: Audit | None
+    job: Job,
+    drawn: tuple[Tensor, ...],
+    size: int,
+    findings: Sequence[Finding],
+    bias: Audit | None,
 ) -> Sample:
-    """Resampled draws. `chosen` holds their indices in a pool of this size."""
+    """Resampled points, with their log densities and their indices in a pool of this size."""
+    points, log_density, chosen = drawn
     values = job.density.outputs(points, job.seed())
     effective = effective_draws(chosen.cpu(), torch.from_numpy(values)).numpy()
-    reasons = [sentences.about_resampling(bias)]
-    details = [
-        *_bias_details(job, bias),
-        *_map_details(job, bias),
-        sentences.resampling_details(size, 1 - len(chosen.unique()) / len(chosen)),
-    ]
-    diagnosis = diagnosed(job, "corrected", "importance", effective, reasons, details=details)
+    how = "The draws come from the map, and resampling removed its bias."
+    if bias is not None and bias.passes():
+        how = (
+            "The map is very close to the posterior, and resampling removed the bias that was left."
+        )
+    detail = (
+        f"The draws were resampled from {size:,} weighted points; "
+        f"{1 - len(chosen.unique()) / len(chosen):.1%} are duplicates."
+    )
+    diagnosis = diagnosed(job, "importance", findings, bias, effective, [how], [detail])
     return Sample(points, values, log_density, effective, diagnosis)
 
 
-def thinned(
-    values: NDArray[np.float64], chains: int, draws: int
-) -> tuple[Tensor, NDArray[np.float64], int]:
-    """Which rows of chain-after-chain values to keep as `draws`, each column's ESS in those, and
-    how many chains they make: the real ones if those are left equally long, and otherwise one."""
+def from_chains(job: Job, run: Run, earlier: Sequence[Finding]) -> tuple[Sample, list[Finding]]:
+    """A run's draws, thinned as wanted, and what its checks add to the `earlier` findings."""
+    density, draws, chains = job.density, job.options.draws, len(run.points)
+    points, known = run.points.flatten(0, 1), None if run.values is None else run.values.flatten()
+    if run.disagrees:
+        # Among chains that disagree, some may be far from any mass.
+        values = doubtful_outputs(density, points, job.seed(), known)
+    else:
+        values = density.outputs(points, job.seed())
+    findings, unstable = chain_findings(density, run, values, earlier)
+
     count = len(values)
     effective = effective_size(torch.from_numpy(values).view(chains, count // chains, -1)).numpy()
     effective = effective.clip(max=draws) if 2 * draws < count else effective * draws / count
+    how = (
+        f"The draws come from {chains} MCMC chains that started apart and passed their checks "
+        f"(R-hat {run.rhat:.3f})."
+    )
+    detail = (
+        f"The {chains} chains took {run.moves}, and one in {run.thinning:.1f} was kept; "
+        f"{run.divergent_share:.2%} of trajectories diverged."
+    )
+    diagnosis = diagnosed(job, "mcmc", [*earlier, *findings], None, effective, [how], [detail])
     keep = torch.linspace(0, count - 1, draws, dtype=torch.float64).round().long()
-    return keep, effective, 1 if draws % chains else chains
-
-
-def from_chains(job: Job, run: Run, values: NDArray[np.float64], setbacks: list[str]) -> Sample:
-    """A run's draws, whose outputs are `values`, thinned as wanted."""
-    draws, chains, points = job.options.draws, len(run.points), run.points.flatten(0, 1)
-    keep, effective, laid_out = thinned(values, chains, draws)
-    reasons = [sentences.about_chains(run, values, job.density.layout)]
-    details = [*setbacks, sentences.about_run(run)]
-    if run.faults:
-        # Why the map was given up matters to the user only where it may be why the chains failed.
-        apart = [s for s in setbacks if s in (sentences.STRAY_MASS, sentences.MANY_PEAKS)]
-        advice = sentences.against_divergence(job.density, run.kernel) if run.divergent else []
-        if run.disagrees and (apart or len(run.kernel.metric.parts) > 1):
-            advice.append(sentences.JOIN_MODES)
-        advice = [*(advice or [sentences.IDENTIFY]), sentences.COMPARE]
-        reasons = apart + reasons
-        diagnosis = diagnosed(
-            job, "unreliable", "mcmc", effective, reasons, advice, details=details
-        )
-    else:
-        details += _map_details(job, None)
-        diagnosis = diagnosed(job, "corrected", "mcmc", effective, reasons, details=details)
-    log_density = run.values.flatten()[keep]
-    kept = values if draws == len(values) else values[keep.numpy()]
-    return Sample(points[keep], kept, log_density, effective, diagnosis, laid_out)
-
-
-def judge_tails(
-    job: Job, sample: Sample, values: NDArray[np.float64], chains: int, earlier: str
-) -> tuple[Sample, str]:
-    """Find the unstable columns of MCMC draws, and refuse the draws if the chains did not explore
-    a parameter's wild tail.
-
-    `values` holds every draw that was made, and `earlier` the reason for any refusal so far, which
-    a luckier run does not undo. Also returns the reason that now stands.
-    """
-    report, layout = sample.diagnosis, job.density.layout
-    if report.verdict == "unreliable":
-        return sample, earlier
-    tails = heavy_tails(values, layout)
-    wild = (tail for tail in tails if tail.wild and tail.column < layout.parameter_count)
-    unexplored = [tail.name for tail in wild if not explored(tail, values, chains)]
-    refusal = sentences.about_unexplored(unexplored) if unexplored else earlier
-    if refusal:
-        reasons, advice = [refusal], [sentences.LIGHTEN_TAILS]
-        report = replace(report, verdict="unreliable", reasons=reasons, advice=advice)
-    return with_unstable(replace(sample, diagnosis=report), [t.name for t in tails]), refusal
+    values = values if draws == count else values[keep.numpy()]
+    # The real chains are kept only if thinning leaves them equally long.
+    laid_out, known = 1 if draws % chains else chains, None if known is None else known[keep]
+    sample = Sample(points[keep], values, known, effective, diagnosis, laid_out)
+    return with_unstable(sample, unstable), findings
 
 
 def with_unstable(sample: Sample, names: Iterable[str]) -> Sample:

@@ -8,26 +8,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
-from otstan.maps.conditional import ConditionalMap, Nested
-from otstan.maps.continuous import TransportMap
+from otstan.maps.continuous import Map, TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive, Proposal
-from otstan.records import Record
-from otstan.trust import mcmc, sentences, tuning
+from otstan.targets.density import Density
+from otstan.trust import mcmc, tuning
 from otstan.trust.audit import Audit, audit
+from otstan.trust.drawer import Drawer
 from otstan.trust.evidence import bridge
 from otstan.trust.improper import flat_directions
 from otstan.trust.kernel import Kernel
-from otstan.trust.marginal import Marginal
-from otstan.trust.necks import LARGEST_UNVISITED, missed_tails, unvisited_tails
 from otstan.trust.probe import (
     DOUBTFUL_DIVERGENCE,
     LARGEST_MISSED_SHARE,
@@ -38,7 +35,8 @@ from otstan.trust.probe import (
     stray_mass,
 )
 from otstan.trust.resample import grow_pool, resample
-from otstan.trust.sample import Sample, chain_outputs, from_chains, from_map, from_pool, judge_tails
+from otstan.trust.sample import Sample, from_chains, from_pool
+from otstan.trust.verdict import COVERED, Finding, objections
 from otstan.trust.weights import Pool, weigh
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
@@ -50,63 +48,87 @@ COVERED_SHARE = 0.6
 DOUBTFUL_SD = 0.1
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
-# In the coordinates of a conditional map this close, chains need little warm-up.
-STRAIGHT_DIVERGENCE = 8.0
-# With a larger group and bridge, checking the chains' tails would cost as much as they did.
-LARGEST_CHECKED, CONFIRMATIONS = 24, 5
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler(Record):
-    """A map, and everything that has been learnt about how to draw with it."""
+class Sampler(Drawer):
+    """For continuous parameters. Another kind of map overrides the methods that take an attempt."""
 
-    map: TransportMap | ConditionalMap
+    map: Map
     proposal: Proposal
     metric: Mixture
-    audit: Audit | None = None
-    vouched: bool = False
-    """Whether probes have confirmed that the audit's pool covers the posterior."""
+    """A Gaussian for each mode."""
     kernel: Kernel | None = None
     """Present once only MCMC will do."""
     scattered: Tensor | None = None
-    """Peaks that the map does not cover. Only chains that mix among them can be trusted."""
-    log_mass: tuple[float, float] = (math.nan, math.inf)
-    """The log of the density's integral, and its standard error."""
-    faults: tuple[str, ...] = ()
-    """Why nothing drawn with this sampler can be trusted."""
-    advice: tuple[str, ...] = ()
+    """Points of mass that the proposal does not cover. Chains must start there, and mix."""
     peak: TransportMap | None = None
     """The Laplace approximation at the one mode, which shows a later fit how its data moved."""
-    refuted: bool = False
-    """Whether a probe has found mass beyond the pool. A later, luckier one does not undo that."""
-    wild_tails: str = ""
-    """Why even MCMC draws that pass their checks cannot be trusted, if so."""
 
     @property
     def barred(self) -> bool:
-        """Whether the map and its weights have both been ruled out."""
-        return self.refuted or self.kernel is not None or self.scattered is not None
+        """Whether the weights have been ruled out."""
+        doubts = objections([*self.findings, COVERED], "importance", None)
+        return bool(doubts) or self.kernel is not None or self.scattered is not None
+
+    @property
+    def vouched(self) -> bool:
+        return COVERED in self.findings and not self.barred
 
     @property
     def refutations(self) -> int:
-        """How many ways of drawing have failed. No later, luckier run lowers it."""
-        return self.barred + bool(self.faults) + bool(self.wild_tails)
+        return super().refutations + self.barred
 
-    def draw(self, job: Job) -> Sample:
-        return self.climb(job)[1]
+    @property
+    def geometry(self) -> Mixture:
+        """The Gaussians that chains move by."""
+        return self.proposal.gates if isinstance(self.proposal, Atlas) else self.metric
 
-    def climb(self, job: Job) -> tuple[Sampler, Sample]:
-        """More draws, with the promise of the first, and this sampler with any new refutation."""
+    @property
+    def own_proposal(self) -> Proposal:
+        """One whose weights measure the map's own bias."""
+        joined = isinstance(self.proposal, Atlas) and isinstance(self.map, TransportMap)
+        return Defensive(self.map) if joined else self.proposal  # type: ignore[arg-type]
+
+    def corrected(self, job: Job) -> tuple[Sampler, Sample]:
+        """Only a refutation is remembered, so without one a seed repeats."""
         attempt = Attempt(job, self)
-        if not job.options.correct or self.faults:
-            return self, attempt.uncorrected()
         sample = attempt.cheaply() or attempt.by_mcmc()
         return attempt.sampler if attempt.sampler.refutations > self.refutations else self, sample
+
+    def flat(self, attempt: Attempt) -> list[str]:
+        """The parameters along which the posterior is improper."""
+        return flat_directions(attempt.job.density, self.metric.parts[0], attempt.pool)
+
+    def beyond(self, attempt: Attempt) -> float:
+        """The share of the mass, or of a variance, that probes find out of the pool's reach."""
+        job, pool = attempt.job, attempt.weighed()
+        known = job.density, self.proposal, pool
+        for gaussian in (self.metric.parts[0], *attempt.peaks):
+            if (stray := stray_mass(*known, gaussian, job.generator)) is not None:
+                inside = pool.points[resample(pool, len(stray), job.generator)]
+                attempt.sampler = self.replace(scattered=torch.cat([stray, inside]))
+                return 1.0
+        doubtful = self.audit is None or self.audit.worst(margin=0)[1] > DOUBTFUL_SD
+        doubtful = doubtful or pool.divergence > DOUBTFUL_DIVERGENCE
+        share = ridge_share(*known, self.metric.parts[0], job.generator)
+        if share > LARGEST_MISSED_SHARE:
+            return share
+        return missed_share(*known, self.geometry, job.generator, doubtful=doubtful)
+
+    def first_kernel(self, attempt: Attempt) -> Kernel:
+        density, generator = attempt.job.density, attempt.job.generator
+        starts = attempt.chain_starts(mcmc.chain_count(density.dim))
+        return tuning.start_chains(density, self.geometry, starts, generator)
+
+    def unvisited(self, attempt: Attempt, run: mcmc.Run) -> list[str]:
+        """The parameters with a tail that these chains are known to have missed."""
+        return []
 
 
 @dataclass
 class Attempt:
-    """One climb up the ladder. `sampler` and `pool` grow with what each rung learns."""
+    """The checks and corrections of one map. `sampler` and `pool` grow with what each learns."""
 
     job: Job
     sampler: Sampler
@@ -115,26 +137,18 @@ class Attempt:
     """Draws of an exact sampler, which the pool must cover."""
     peaks: tuple[TransportMap, ...] = ()
     """Modes from the search that the map did not start from, which the pool must cover too."""
-    setbacks: list[str] = field(default_factory=list)
-    stranded: bool = False
-    """Whether MCMC's chains stayed far apart, which a better start might cure."""
     guide: Attempt | None = None
-    """A conditional map that is not this sampler's own, in whose coordinates its MCMC moves."""
-    doubted: bool = False
-    """Whether a map much like this one was refuted, so that luck must not pass it."""
-    marginal: Marginal | None = None
+    """Another map, in whose coordinates this one's MCMC moves."""
+    marginal: Density | None = None
     """The solver for a conditional map's checks, if training wants to see their points."""
+
+    def find(self, kind: str, names: list[str] | None = None, *numbers: float) -> None:
+        self.sampler = self.sampler.found(Finding(kind, (*(names or ()),), numbers))
 
     def examine(self) -> None:
         """Measure the map's bias on fresh points."""
-        job, sampler = self.job, self.sampler
+        job, sampler, own = self.job, self.sampler, self.sampler.own_proposal
         with job.stage("check"):
-            own = sampler.proposal
-            if isinstance(own, Atlas) and isinstance(sampler.map, TransportMap):
-                own = Defensive(sampler.map)
-            elif isinstance(own, Nested) and isinstance(sampler.map, ConditionalMap):
-                if isinstance(own.shared, Atlas):
-                    own = own.replace(shared=Defensive(sampler.map.shared))
             shared = own is sampler.proposal
             pool = self.weighed() if shared else self._weigh(own)
             bias = sampler.audit or audit(job.density, pool, job.seed())
@@ -161,114 +175,46 @@ class Attempt:
         wanted = 2 * points <= options.draws
         return wanted and not bias.suffices_for(draws) and bias.suffices_for(draws, margin=0)
 
-    def condemn(self, fault: str, *advice: str) -> None:
-        """Record why nothing drawn with this sampler can be trusted."""
-        self._learn(faults=(fault,), advice=advice)
-
-    def improper(self) -> bool:
-        """Whether the posterior has no integral, which condemns the sampler."""
-        density, proposal, metric = self.job.density, self.sampler.proposal, self.sampler.metric
-        if isinstance(proposal, Nested):
-            density, metric = self._marginal(proposal), proposal.metric
-        if flat := flat_directions(density, metric.parts[0], self.pool):
-            self.condemn(sentences.about_flatness(flat), sentences.CHECK_PRIORS)
-        return bool(flat)
-
     def secure(self) -> None:
         """Probe a map that could be `good` now, in case the budget runs out during correction."""
-        if self.sampler.audit is not None and self.sampler.audit.passes():
+        if self.sampler.audit and self.sampler.audit.passes() and not self.sampler.barred:
             self._vouch()
 
     def cheaply(self) -> Sample | None:
-        """The first two rungs; None if neither can be trusted."""
-        job, sampler = self.job, self.sampler
-        draws, bias = job.precision, sampler.audit
-        if self.setbacks or sampler.barred:
+        """The map's own draws or resampled ones; None if neither can be trusted."""
+        job, bias = self.job, self.sampler.audit
+        if self.sampler.barred:
             return None
-        if bias is not None and (
-            bias.suffices_for(draws) if job.options.correct else bias.passes()
-        ):
-            return self.uncorrected() if sampler.vouched or self._vouch() else None
+        if bias and (bias.suffices_for(job.precision) if job.options.correct else bias.passes()):
+            return self.sampler.own(job) if self._vouch() else None
         return self._resampled() if job.options.correct else None
 
-    def uncorrected(self) -> Sample:
-        """The map's own draws, with whichever verdict they have earned."""
-        job, sampler = self.job, self.sampler
-        points = sampler.map.forward(sampler.map.reference(job.options.draws, job.generator))
-        doubts = [*sampler.faults, *self.setbacks]
-        return from_map(job, points, sampler.audit, doubts, [*sampler.advice], sampler.vouched)
-
-    def last_resort(self) -> Sample:
-        return self.by_mcmc() if self.job.options.correct else self.uncorrected()
-
     def by_mcmc(self) -> Sample:
-        job, sampler = self.job, self.sampler
-        draws = job.options.draws
+        job, guide, kernel = self.job, self.guide or self, self.sampler.kernel
         with job.stage("correction"):
-            kernel = sampler.kernel or self._first_kernel()
-            if sampler.kernel is not None:
+            first = kernel or guide.sampler.first_kernel(guide)
+            chains = mcmc.Chains(job.density, first, job.generator)
+            if kernel:
                 # A fresh stretch of warm-up makes these draws independent of the last ones.
-                kernel = tuning.tune(job.density, kernel, tuning.WINDOWS[-1:], job.generator)
-            run = mcmc.run_chains(job.density, kernel, draws, job.generator)
-            self._learn(kernel=run.kernel, vouched=False)
-            if sampler.kernel is None and job.density.allowance >= run.values.numel():
+                chains.warm_up(tuning.WINDOWS[-1:])
+            run = mcmc.run_chains(chains, job.options.draws)
+            self._learn(kernel=run.kernel)
+            if not kernel and job.density.allowance >= run.points.shape[:2].numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
-        self.stranded = run.stranded
-        values = chain_outputs(job, run)
-        sample = from_chains(job, run, values, self.setbacks)
-        if run.faults:
-            self.condemn(sample.diagnosis.reasons[-1], *sample.diagnosis.advice)
-        elif sampler.kernel is None and (names := self._unvisited(run)):
-            self.condemn(sentences.about_unvisited(names), sentences.COMPARE)
-            reasons, advice = list(self.sampler.faults), list(self.sampler.advice)
-            report = replace(sample.diagnosis, verdict="unreliable", reasons=reasons, advice=advice)
-            sample = replace(sample, diagnosis=report)
-        sample, refusal = judge_tails(job, sample, values, len(run.points), sampler.wild_tails)
-        self._learn(wild_tails=refusal)
+        if not kernel and run.passes and (names := guide.sampler.unvisited(guide, run)):
+            self.find("unvisited", names)
+        sample, findings = from_chains(job, run, self.sampler.findings)
+        self.sampler = self.sampler.found(*findings)
         return sample
 
-    def _unvisited(self, run: mcmc.Run) -> list[str]:
-        """The globals with a tail that the chains missed, if their marginal is cheap to solve."""
-        guide, density = self.guide or self, self.job.density
-        if not isinstance(nested := guide.sampler.proposal, Nested):
-            return []
-        grouping, points = nested.local.grouping, run.points.flatten(0, 1)
-        if grouping.members.shape[1] + grouping.bridge > LARGEST_CHECKED:
-            return []
-        with self.job.stage("check"):
-            draws, marginal = points[:, grouping.shared], guide._marginal(nested)
-            weigh_tails = partial(
-                unvisited_tails, marginal, nested.metric, draws, self.job.generator
-            )
-            if (shares := weigh_tails()).max() > LARGEST_UNVISITED:
-                # One lucky point can raise an alarm, so more must confirm it.
-                shares = torch.stack([weigh_tails() for _ in range(CONFIRMATIONS)]).median(0).values
-        moved = points[0].index_add(0, grouping.shared, (shares > LARGEST_UNVISITED).double())
-        ends = density.outputs(torch.stack([points[0], moved]), 0, generated=False)
-        names = density.layout.columns[: density.layout.parameter_count]
-        return [name for name, a, b in zip(names, *ends, strict=False) if abs(a - b) > 0]
-
-    def _first_kernel(self) -> Kernel:
-        job = self.job
-        guide = self.guide or self
-        sampler = guide.sampler
-        close = (
-            isinstance(sampler.proposal, Nested)
-            and guide.weighed().divergence < STRAIGHT_DIVERGENCE
-        )
-        count = mcmc.MANY_CHAINS if close else mcmc.chain_count(job.density.dim)
-        starts = guide.exact if sampler.scattered is None else sampler.scattered
+    def chain_starts(self, count: int) -> Tensor:
+        starts = self.exact if self.sampler.scattered is None else self.sampler.scattered
         if starts is None:
             # Unweighted starts are dispersed over all modes, which gives R-hat its power.
-            pool = guide.weighed()
+            pool = self.weighed()
             starts = pool.points[pool.log_weights >= pool.log_weights.median()]
-        starts = starts[torch.randperm(len(starts), generator=job.generator).repeat(count)[:count]]
-        if isinstance(nested := sampler.proposal, Nested):
-            windows = tuning.STRAIGHT_WINDOWS if close else tuning.WINDOWS
-            metric, change = nested.straightened, nested.local
-            return tuning.start_chains(job.density, metric, starts, job.generator, change, windows)
-        metric = sampler.proposal.gates if isinstance(sampler.proposal, Atlas) else sampler.metric
-        return tuning.start_chains(job.density, metric, starts, job.generator)
+        order = torch.randperm(len(starts), generator=self.job.generator)
+        return starts[order.repeat(count)[:count]]
 
     def _resampled(self) -> Sample | None:
         job, sampler = self.job, self.sampler
@@ -281,9 +227,9 @@ class Attempt:
                 )
             self.pool = pool
             if not sound:
-                self.setbacks.append(sentences.about_weights(pool))
+                self.find("uneven", None, len(pool), pool.ess, pool.pareto_k)
                 return None
-            if not self.sampler.vouched and not self._vouch():
+            if not self._vouch():
                 return None
             chosen = resample(pool, size, job.generator)
             parts.append((pool.points[chosen], pool.log_density[chosen], chosen + total))
@@ -291,45 +237,20 @@ class Attempt:
             self._learn(log_mass=(pool.log_mass, pool.log_mass_error))
             self.pool = None
             del pool
-        points, log_density, chosen = (torch.cat(column) for column in zip(*parts, strict=True))
-        return from_pool(job, points, log_density, chosen, total, sampler.audit)
-
-    def _marginal(self, nested: Nested) -> Marginal:
-        job, local = self.job, nested.local
-        return self.marginal or Marginal(job.density, local.grouping, local.shapes, job.generator)
+        drawn = tuple(map(torch.cat, zip(*parts, strict=True)))
+        return from_pool(job, drawn, total, self.sampler.findings, sampler.audit)
 
     def _vouch(self) -> bool:
-        job, sampler, pool = self.job, self.sampler, self.weighed()
-        density, proposal, metric = job.density, sampler.proposal, sampler.metric
-        with job.stage("check"):
-            if isinstance(proposal, Nested):
-                share = missed_tails(self._marginal(proposal), proposal, pool, job.generator)
-                metric, doubtful = proposal.straightened, self.doubted
-            else:
-                for gaussian in (metric.parts[0], *self.peaks):
-                    stray = stray_mass(density, proposal, pool, gaussian, job.generator)
-                    if stray is not None:
-                        known = pool.points[resample(pool, len(stray), job.generator)]
-                        self._learn(scattered=torch.cat([stray, known]))
-                        self.setbacks.append(sentences.STRAY_MASS)
-                        return False
-                doubtful = sampler.audit is None or sampler.audit.worst(margin=0)[1] > DOUBTFUL_SD
-                doubtful = doubtful or pool.divergence > DOUBTFUL_DIVERGENCE
-                share = ridge_share(density, proposal, pool, metric.parts[0], job.generator)
-                metric = proposal.gates if isinstance(proposal, Atlas) else metric
-            if share <= LARGEST_MISSED_SHARE:
-                share = missed_share(
-                    density, proposal, metric, pool, job.generator, doubtful=doubtful
-                )
-            if self.exact is not None:
-                values = job.density(self.exact)
-                share = max(share, out_of_reach(sampler.proposal, pool, self.exact, values))
-        if share > LARGEST_MISSED_SHARE:
-            self.setbacks.append(sentences.PROBE_FAILED)
-            self._learn(refuted=True)
-            return False
-        self._learn(vouched=True)
-        return True
+        """Whether the pool covers the posterior. The probes run once, so luck cannot pass it."""
+        if not self.sampler.vouched:
+            with self.job.stage("check"):
+                share = self.sampler.beyond(self)
+                if self.exact is not None:
+                    known = self.sampler.proposal, self.weighed(), self.exact
+                    share = max(share, out_of_reach(*known, self.job.density(self.exact)))
+            missed = "missed" if self.sampler.scattered is None else "stray"
+            self.find(missed if share > LARGEST_MISSED_SHARE else "covered")
+        return self.sampler.vouched
 
     def weighed(self) -> Pool:
         """The pool, which is drawn if there is none yet."""

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -16,7 +17,6 @@ from otstan.discrete.summed import Summed
 from otstan.errors import ArgumentError, ProgramError
 from otstan.job import running
 from otstan.options import Options
-from otstan.result import posterior_of
 from otstan.stan import open_model
 
 pytestmark = pytest.mark.slow
@@ -182,7 +182,9 @@ def test_a_ring_is_swept_in_blocks(fit):
     assert result.diagnose().verdict == "corrected"
     assert error(result, exact) < 0.03
     # Two blocks take five calls a sweep, where flipping each label would take nine.
-    assert result.sample(seed=1).evaluations < 9 * 4000 * posterior_of(result).sampler.chains.stride
+    more = result.sample(seed=1)
+    sweeps = float(re.search(r"one in ([\d.]+) was kept", " ".join(more.diagnose().details))[1])
+    assert more.evaluations < 9 * 4000 * (sweeps + 0.5)
 
 
 def test_sticky_chains_are_unreliable(fit):

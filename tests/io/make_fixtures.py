@@ -69,6 +69,19 @@ FITS = {
         {"labels": "z"},
         (0, 1),
     ),
+    # Three labels that all interact cannot be summed out.
+    "gibbs": (
+        """parameters { real x; array[3] vector[2] z; }
+        model { x ~ normal(2, 1); target += -square(z[1, 1] + z[2, 1] + z[3, 1] - 1) / 4; }""",
+        {"labels": "z"},
+        (2, 1),
+    ),
+    "rugged": (
+        "parameters { real x; } model { x ~ normal(0, 6); target += 6 * cos(2 * pi() * x); }",
+        {},
+        (0, 6),
+    ),
+    "unreliable": ("parameters { real x; real y; } model { x ~ std_normal(); }", {}, (0, 1)),
 }
 
 
@@ -100,7 +113,7 @@ def main():
             model.write_text(program)
             fit = otstan.fit(model, draws=DRAWS, seed=1, progress=False, **options)
             diagnosis = fit.diagnose()
-            assert diagnosis.verdict != "unreliable", name
+            assert (diagnosis.verdict == "unreliable") == (name == "unreliable"), name
             assert name != "mcmc" or diagnosis.method == "mcmc", "This program needs no MCMC."
             assert name != "hierarchy" or posterior_of(fit).sampler.kernel.changes, (
                 "Nothing was non-centred."

@@ -23,6 +23,10 @@ def test_a_stored_fit_is_reproduced_and_draws_more(file):
     for name, value in observed(fit).items():
         stored = expected["observed"][name]
         assert value == stored or np.allclose(value, stored, rtol=1e-9, atol=1e-12), name
+    if file.stem == "unreliable":
+        with pytest.warns(otstan.OtstanWarning, match="improper.* y.*proper priors"):
+            assert fit.sample(100, seed=1, progress=False).diagnose().verdict == "unreliable"
+        return
     more = fit.sample(2000, seed=1, progress=False)
     row = more.summary().loc["x"]
     assert more.diagnose().verdict != "unreliable"

@@ -15,17 +15,17 @@ from otstan.predictive.stretch import Stretched
 from otstan.records import Record
 from tests.io.test_saved import assert_same_fit, edited, part
 
-DISCRETE = "map audit doubts log_mass faults advice wild_tails"
-# What files of each version may hold. The fixtures do not have every record.
+DRAWER = "map audit findings log_mass"
+# What files of the current version may hold. The fixtures do not have every record.
 WRITTEN = {
-    1: {
+    2: {
         "SavedFit": "model sampler sample provenance witness",
         "SavedModel": "engine dim layout program seed discrete log_constant levels",
         "Program": "name source includes path",
         "Layout": "headers parameter_count generated_start integers empty",
         "Provenance": "seed geometry cost history",
         "Sample": "points values log_density effective diagnosis chains",
-        "Diagnosis": "verdict method ess reasons advice notes",
+        "Diagnosis": "verdict method ess reasons advice notes unstable details",
         "Quadratic": "shift factor",
         "LowRank": "shift log_diagonal log_eigenvalues basis",
         "Ridge": "base directions offsets gains activations",
@@ -42,19 +42,20 @@ WRITTEN = {
         "Defensive": "map shares foci",
         "Atlas": "gates charts",
         "Audit": "mean_bias mean_noise sd_bias sd_noise divergence ess_share pareto_k "
-        "light_tailed leak size",
+        "light_tailed leak size stray",
         "Kernel": "metric points step_size turn_time aim changes refinements",
-        "Sampler": "map proposal metric audit vouched kernel scattered log_mass faults advice "
-        "peak refuted wild_tails",
+        "Sampler": f"{DRAWER} proposal metric kernel scattered peak",
+        "ConditionalSampler": f"{DRAWER} proposal metric kernel scattered peak",
+        "Finding": "kind names numbers level",
         "MixedMap": "frame levels charts intercepts ordinal scale kappa",
         "MeanFieldMap": "frame shifts roots intercepts scale kappa",
         "Stratum": "index sampler",
-        "LevelSampler": f"{DISCRETE} strata level_error",
+        "LevelSampler": f"{DRAWER} strata level_error",
         "Effects": "labels modes log_masses shifts log_scales",
-        "GibbsChains": "effects labels kernel period stride",
-        "GibbsSampler": f"{DISCRETE} effects starts period chains",
-        "SummedSampler": f"{DISCRETE} continuous labels chain",
-        "Unfitted": DISCRETE,
+        "GibbsChains": "effects labels kernel period",
+        "GibbsSampler": f"{DRAWER} effects starts period chains",
+        "SummedSampler": f"{DRAWER} continuous labels chain",
+        "Unfitted": DRAWER,
     }
 }
 

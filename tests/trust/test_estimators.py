@@ -71,8 +71,8 @@ def test_chains_weigh_two_modes_from_a_wrong_metric():
     density = TorchDensity(otstan.Target(lambda x: truth.log_prob(x) + 3, dim=1))
     generator = torch.Generator().manual_seed(1)
     kernel = tuning.start_chains(density, metric, metric.draw(32, generator), generator)
-    run = mcmc.run_chains(density, kernel, 4000, generator)
-    assert not run.faults
+    run = mcmc.run_chains(mcmc.Chains(density, kernel, generator), 4000)
+    assert run.passes
     error = float(0.75 * 0.25 / run.ess.min()) ** 0.5
     assert float((run.points < 0).double().mean()) == pytest.approx(0.75, abs=4 * error)
     value, error = bridge(density, run, generator)

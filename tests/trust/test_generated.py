@@ -45,7 +45,7 @@ def drawn(transport, correct=False):
     with running(open_model(normal()), Options(seed=1, correct=correct), progress=False) as job:
         attempt = Attempt(job, Sampler(transport, Defensive(transport), Mixture.of(transport)))
         attempt.examine()
-        return attempt.last_resort()
+        return attempt.by_mcmc() if correct else attempt.sampler.own(job)
 
 
 @pytest.fixture

@@ -14,11 +14,12 @@ from otstan.maps.noncentring import Noncentring
 from otstan.options import Options
 from otstan.result import posterior_of
 from otstan.stan import open_model
-from otstan.trust import sentences
+from otstan.trust import report as words
 from otstan.trust.convergence import rank_diagnostics
 from otstan.trust.kernel import Kernel
 from otstan.trust.mcmc import Run
 from otstan.trust.sample import from_chains
+from otstan.trust.verdict import Finding
 
 JARGON = re.compile(
     r"map alone|\bpool|ESS share|unconstrained\[|not enough|[Pp]robe|Pareto|weights"
@@ -36,7 +37,7 @@ def flat(text):
     return " ".join(text.split())
 
 
-def report_of(density, points, *, divergent=0.0, changes=(), setbacks=()):
+def report_of(density, points, *, divergent=0.0, changes=(), findings=()):
     """The report on chains that visited these (chains, draws, d) points."""
     ones = torch.ones(density.dim).double()
     metric = Mixture.of(TransportMap.gaussian(0 * ones, ones))
@@ -44,8 +45,7 @@ def report_of(density, points, *, divergent=0.0, changes=(), setbacks=()):
     kernel = Kernel(metric, points[:, -1], 0.1, 1.0, 0.8, changes)
     run = Run(points, 0 * points[:, :, 0], ess, float(rhat.max()), divergent, kernel)
     job = Job(density, Options(seed=1), torch.Generator())
-    values = density.outputs(points.flatten(0, 1), 0)
-    return from_chains(job, run, values, list(setbacks)).diagnosis
+    return from_chains(job, run, list(map(Finding, findings)))[0].diagnosis
 
 
 def independent(dim):
@@ -73,7 +73,7 @@ def test_an_improper_posterior_gets_its_cause_and_no_long_number(tmp_path):
     assert "bias" not in str(report) and not JARGON.search(str(said[0].message))
     audit = posterior.sampler.audit
     huge = torch.full_like(audit.mean_bias, 1e140)
-    for about in (sentences.about_bias, sentences.bias_details):
+    for about in (words.about_bias, words.bias_details):
         text = " ".join(about(replace(audit, mean_bias=huge, sd_bias=huge), posterior.layout))
         assert "over 100 sd" in text and not re.search(r"\d{8}", text)
 
@@ -84,12 +84,12 @@ def test_the_parameters_whose_chains_disagree_are_named(tmp_path):
     points = independent(6)
     points[:4, :, 2] += 5
     points[:4, :, 4] += 1.5
-    report = report_of(density, points, setbacks=[sentences.PROBE_FAILED])
+    report = report_of(density, points, findings=["missed"])
     (reason,) = report.reasons
     assert "disagree about tau, theta[2] (R-hat" in reason
-    assert report.advice[0] == sentences.IDENTIFY and sentences.PROBE_FAILED in report.details
-    apart = report_of(density, points, setbacks=[sentences.STRAY_MASS])
-    assert (apart.reasons[0], apart.advice[0]) == (sentences.STRAY_MASS, sentences.JOIN_MODES)
+    assert report.advice[0] == words.IDENTIFY and words.WORDS["missed"][0] in report.details
+    apart = report_of(density, points, findings=["stray"])
+    assert (apart.reasons[0], apart.advice[0]) == (words.WORDS["stray"][0], words.JOIN_MODES)
 
 
 def test_the_parameters_that_mix_slowly_are_named(tmp_path):
@@ -103,19 +103,19 @@ def test_the_parameters_that_mix_slowly_are_named(tmp_path):
     [
         (HIERARCHY, "theta ~ normal(mu, tau);", False, "Write theta non-centred"),
         (HIERARCHY, "target += student_t_lpdf(theta | 3, 0, 2 * tau);", False, "Write theta non"),
-        (HIERARCHY, "theta ~ normal(mu, tau);", True, sentences.SMOOTHEN),
-        (HIERARCHY, "theta ~ normal(0, 1); 1 ~ normal(theta, tau);", False, sentences.SMOOTHEN),
+        (HIERARCHY, "theta ~ normal(mu, tau);", True, words.SMOOTHEN),
+        (HIERARCHY, "theta ~ normal(0, 1); 1 ~ normal(theta, tau);", False, words.SMOOTHEN),
         (
             HIERARCHY.replace("vector", "vector<multiplier=tau>"),
             "theta ~ normal(0, tau);",
             False,
-            sentences.SMOOTHEN,
+            words.SMOOTHEN,
         ),
-        (HIERARCHY, 'if (mu > 9) reject("no");', False, sentences.DECLARE_BOUNDS),
+        (HIERARCHY, 'if (mu > 9) reject("no");', False, words.DECLARE_BOUNDS),
     ],
 )
 def test_advice_on_divergent_trajectories_fits(tmp_path, parameters, model, changed, advice):
     density = open_model(program(tmp_path, parameters, model))
     changes = (Noncentring(*[torch.zeros(1)] * 5),) * changed
     cure, compare = report_of(density, independent(5), divergent=0.1, changes=changes).advice
-    assert cure.startswith(advice) and compare == sentences.COMPARE
+    assert cure.startswith(advice) and compare == words.COMPARE

@@ -61,7 +61,7 @@ def judge(log_density, transport, seed, correct):
     with running(density, Options(seed=seed, correct=correct), progress=False) as job:
         attempt = Attempt(job, Sampler(transport, Defensive(transport), metric))
         attempt.examine()
-        return attempt.cheaply() or (attempt.by_mcmc() if correct else attempt.uncorrected())
+        return attempt.cheaply() or (attempt.by_mcmc() if correct else attempt.sampler.own(job))
 
 
 @pytest.mark.parametrize("name", SPOILED)

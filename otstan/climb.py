@@ -1,0 +1,91 @@
+"""The state of a fit as it climbs, and the checks that every map it takes up must face."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.notes import about_modes
+from otstan.training.multilevel import Examined, Multilevel
+from otstan.training.start import Start
+from otstan.training.survey import Extent
+from otstan.training.warm import warm_draws
+from otstan.trust.probe import SHORT_COST
+from otstan.trust.sample import Sample
+from otstan.trust.sampler import CHECK_POINTS, Attempt, Sampler
+
+# Under a budget, training leaves the check this share, or as much as it needs.
+RESERVED_SHARE = 0.6
+# Another map or other chains could not undo these findings.
+FINAL = ("improper", "rounded", "unseen", "diverged", "unvisited", "unexplored")
+
+
+@dataclass(frozen=True)
+class Solution:
+    sampler: Sampler
+    sample: Sample
+
+
+class Climb:
+    attempt: Attempt
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.sample: Sample | None = None
+        self.start: Start | None = None
+        """The search for modes, if a convex map was tried."""
+        self.conditional: Examined | None = None
+        """The conditional map, if that is the one in hand."""
+        self.taken: set[str] = set()
+        """The costly rungs that have run, of those that the ladder lists twice."""
+        self._notes: list[str] = []
+
+    @cached_property
+    def reserve(self) -> int:
+        needed = CHECK_POINTS + SHORT_COST + 2 * self.job.density.dim
+        return int(min(RESERVED_SHARE * (self.job.options.max_evaluations or 0), needed))
+
+    @cached_property
+    def warm(self) -> Tensor | None:
+        with self.job.stage("start"):
+            return warm_draws(self.job)
+
+    @cached_property
+    def multilevel(self) -> Multilevel:
+        return Multilevel(self.job, self.warm)
+
+    @property
+    def settled(self) -> bool:
+        if not hasattr(self, "attempt"):
+            return False
+        sampler = self.attempt.sampler
+        # Chains that stay far apart may diverge only because of where they began.
+        final = sampler.has(*FINAL) and not self.stranded
+        return final or (self.sample is not None and not sampler.faults)
+
+    @property
+    def stranded(self) -> bool:
+        """Whether chains ran, and barely left their starts."""
+        return self.attempt.sampler.has("stranded")
+
+    def describe(self, notes: Sequence[str]) -> None:
+        """Put these notes, and the modes in hand, in place of those on the map before."""
+        kept = [note for note in self.job.notes if note not in self._notes]
+        self._notes = [*notes, *about_modes(self.job.density, self.attempt.sampler.metric)]
+        self.job.notes[:] = kept + self._notes
+
+    def adopt(self, attempt: Attempt, notes: Sequence[str], extent: Extent | None = None) -> None:
+        """Take up a map whose bias has been measured, and draw from it if no chains are needed."""
+        self.attempt, self.sample = attempt, None
+        self.describe(notes)
+        if flat := attempt.sampler.flat(attempt):
+            attempt.find("improper", flat)
+        elif extent and extent.rounded:
+            attempt.find("rounded", extent.rounded)
+        if self.job.options.max_evaluations is not None:
+            attempt.secure()
+        self.sample = attempt.cheaply()
