@@ -99,6 +99,18 @@ def from_pool(
     return Sample(points, values, log_density, effective, diagnosis)
 
 
+def thinned(
+    values: NDArray[np.float64], chains: int, draws: int
+) -> tuple[Tensor, NDArray[np.float64], int]:
+    """Which rows of chain-after-chain values to keep as `draws`, each column's ESS in those, and
+    how many chains they make: the real ones if those are left equally long, and otherwise one."""
+    count = len(values)
+    effective = effective_size(torch.from_numpy(values).view(chains, count // chains, -1)).numpy()
+    effective = effective.clip(max=draws) if 2 * draws < count else effective * draws / count
+    keep = torch.linspace(0, count - 1, draws, dtype=torch.float64).round().long()
+    return keep, effective, 1 if draws % chains else chains
+
+
 def from_chains(job: Job, run: Run, earlier: Sequence[Finding]) -> tuple[Sample, list[Finding]]:
     """A run's draws, thinned as wanted, and what its checks add to the `earlier` findings."""
     density, draws, chains = job.density, job.options.draws, len(run.points)
@@ -110,9 +122,7 @@ def from_chains(job: Job, run: Run, earlier: Sequence[Finding]) -> tuple[Sample,
         values = density.outputs(points, job.seed())
     findings, unstable = chain_findings(density, run, values, earlier)
 
-    count = len(values)
-    effective = effective_size(torch.from_numpy(values).view(chains, count // chains, -1)).numpy()
-    effective = effective.clip(max=draws) if 2 * draws < count else effective * draws / count
+    keep, effective, laid_out = thinned(values, chains, draws)
     how = (
         f"The draws come from {chains} MCMC chains that started apart and passed their checks "
         f"(R-hat {run.rhat:.3f})."
@@ -122,10 +132,8 @@ def from_chains(job: Job, run: Run, earlier: Sequence[Finding]) -> tuple[Sample,
         f"{run.divergent_share:.2%} of trajectories diverged."
     )
     diagnosis = diagnosed(job, "mcmc", [*earlier, *findings], None, effective, [how], [detail])
-    keep = torch.linspace(0, count - 1, draws, dtype=torch.float64).round().long()
-    values = values if draws == count else values[keep.numpy()]
-    # The real chains are kept only if thinning leaves them equally long.
-    laid_out, known = 1 if draws % chains else chains, None if known is None else known[keep]
+    values = values if draws == len(values) else values[keep.numpy()]
+    known = None if known is None else known[keep]
     sample = Sample(points[keep], values, known, effective, diagnosis, laid_out)
     return with_unstable(sample, unstable), findings
 

@@ -188,7 +188,7 @@ def test_a_ring_is_swept_in_blocks(fit):
 
 
 def test_sticky_chains_are_unreliable(fit):
-    with pytest.warns(otstan.OtstanWarning, match=r"unreliable.*mix slowly in z\["):
+    with pytest.warns(otstan.OtstanWarning, match=r"unreliable.*mix slowly in z\b"):
         fit(RING, {"coupling": 12, "y": Y}, labels="z")
 
 

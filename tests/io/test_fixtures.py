@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -19,11 +20,13 @@ def test_every_version_and_kind_has_a_fixture():
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_a_stored_fit_is_reproduced_and_draws_more(file):
     expected = json.loads(file.with_name("expected.json").read_text())[file.stem]
-    fit = otstan.load(file)
+    doubtful = file.stem == "unreliable"
+    with pytest.warns(otstan.OtstanWarning, match="improper") if doubtful else nullcontext():
+        fit = otstan.load(file)
     for name, value in observed(fit).items():
         stored = expected["observed"][name]
         assert value == stored or np.allclose(value, stored, rtol=1e-9, atol=1e-12), name
-    if file.stem == "unreliable":
+    if doubtful:
         with pytest.warns(otstan.OtstanWarning, match="improper.* y.*proper priors"):
             assert fit.sample(100, seed=1, progress=False).diagnose().verdict == "unreliable"
         return

@@ -162,7 +162,7 @@ def setting(names, **fields):
 
 
 FAULTS = {
-    "format version 2.*upgrade": lambda manifest, _: manifest.update(version=2),
+    "format version 99.*upgrade": lambda manifest, _: manifest.update(version=99),
     "no format version": lambda manifest, _: manifest.update(version="1"),
     "not a saved fit": lambda manifest, _: manifest.update(format="other"),
     "holds no fit": lambda manifest, _: manifest.pop("fit"),
@@ -234,7 +234,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path):
 
 
 def test_a_missing_field_takes_its_default(fit, saved, tmp_path):
-    path = edited(saved, tmp_path, lambda manifest, _: part(manifest, "sampler").pop("advice"))
+    path = edited(saved, tmp_path, lambda manifest, _: part(manifest, "sampler").pop("kernel"))
     assert_same_fit(fit, otstan.load(path))
 
 

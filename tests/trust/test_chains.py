@@ -174,10 +174,10 @@ def test_a_wild_tail_costs_only_its_own_mean_and_sd(by_chains, tmp_path):
 
 
 def test_chains_that_did_not_explore_a_wild_tail_are_refused(by_chains, monkeypatch):
-    monkeypatch.setattr("otstan.trust.sample.explored", lambda *_: False)
+    monkeypatch.setattr("otstan.trust.mixing.explored", lambda *_: False)
     with pytest.warns(otstan.OtstanWarning, match="tails of shape.*not shown to explore"):
         fit = by_chains()
-        monkeypatch.setattr("otstan.trust.sample.heavy_tails", lambda *_: [])
+        monkeypatch.setattr("otstan.trust.mixing.heavy_tails", lambda *_: [])
         # A later run that happens to show no such tail keeps the first one's verdict.
         assert fit.sample(100, seed=2, progress=False).diagnose().verdict == "unreliable"
     assert fit.diagnose().verdict == "unreliable" and fit.diagnose().unstable == []

@@ -92,5 +92,5 @@ def test_the_probe_finds_a_tail_that_no_weight_shows():
     for transport in (exact, cut_tail()):
         proposal = Defensive(transport)
         pool = weigh(density, proposal, 2048, generator)
-        shares.append(missed_share(density, proposal, Mixture.of(exact), pool, generator))
+        shares.append(missed_share(density, proposal, pool, Mixture.of(exact), generator))
     assert shares[0] == 0 and shares[1] > LARGEST_MISSED_SHARE
