@@ -32,15 +32,14 @@ HUGE = 1e100
 LOCAL_SHARES = (0.96, 0.015, 0.005, 0.02)
 
 
-def regressed(shapes: Shapes, anchors: Tensor) -> list[Tensor]:
-    """What is regressed on the features, each as (n, count, groups, size or pairs).
+def regressed(shapes: Shapes) -> list[Tensor]:
+    """What is regressed on the features after the mean, each as (n, count, groups, size or pairs).
 
-    These are the distance from the anchors in sd, the factor's log diagonal, and then any log
-    weights. Larger groups add their columns' log lengths, and the unit columns' upper entries. So
-    rescaling a local only shifts a logarithm, and centred and non-centred programs are alike.
-    Any shear comes last, in sd.
+    These are the factor's log diagonal, and then any log weights. Larger groups add their columns'
+    log lengths, and the unit columns' upper entries. So rescaling a local only shifts a logarithm,
+    and centred and non-centred programs are alike. Any shear comes last, in sd.
     """
-    parts = [times(shapes.factor, shapes.mean - anchors)[:, None], shapes.diagonal.log()[:, None]]
+    parts = [shapes.diagonal.log()[:, None]]
     if shapes.weights is not None:
         parts.append(shapes.weights.log().movedim(0, 1))
     size = shapes.mean.shape[-1]
@@ -79,7 +78,7 @@ class LocalMap(Record):
     anchors: Tensor
     """(1 + globals, groups · size): the affine function of the globals that a neck closes on."""
     coefficients: tuple[Tensor, ...]
-    """(features, ...) for each part of `regressed`."""
+    """(features, ...) for the mean's distance from the anchors in sd, and each part of `regressed`."""
     typical: Tensor
     """The factor's log diagonal in the bulk."""
     curved: bool

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from torch import Tensor
 from otstan.maps.conditional import LOG_SCALE_RANGE, LocalMap, regressed
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.features import HINGE, LINE, ONE, STEP, Features
-from otstan.maps.groups import Grouping, shear_mask, summed
+from otstan.maps.groups import Grouping, shear_mask, summed, times
+from otstan.potentials.quadratic import identity
 from otstan.trust.marginal import Solved
 
 # A point counts as this power of its density, so that far tails are fitted too, down to this depth.
@@ -30,7 +32,7 @@ SHORTLIST, LEAST_FREEDOM = 48, 0.03
 COLLINEAR = 1e-4
 # An error in a log scale is multiplied by the distance from the anchor. This is its square.
 SCALE_ERROR = 1e-3
-# How much a squared error in each part of `regressed` adds to the divergence, as a root.
+# How much a squared error in each regressed part adds to the divergence, as a root.
 SHIFT, LOG_DIAGONAL, LOG_WEIGHT = 1.0, math.sqrt(2), 0.2
 
 
@@ -47,59 +49,71 @@ def smoothed(
     typical = logs[solved.values.argsort()[len(logs) // 2 :]].mean(0)
     heights = (logs - typical).abs().amax((1, 2))
     kept = (depths < DEEPEST_NATS) & (heights < LOG_SCALE_RANGE / 1.5)
-    solved, roots = solved[kept], (-TEMPERING * depths[kept] / 2).exp()[:, None]
+    solved, roots = (
+        solved if kept.all() else solved[kept],
+        (-TEMPERING * depths[kept] / 2).exp()[:, None],
+    )
     roots, shapes = roots / roots.norm(), solved.shapes
     center, widths = gaussian.center, gaussian.widths()
     affine = torch.cat([torch.ones_like(roots), (solved.shared - center) / widths], dim=1)
-    lengths, means = (
-        roots * summed(shapes.factor.square(), -2).sqrt().flatten(1),
-        shapes.mean.flatten(1),
-    )
+    lengths = roots * summed(shapes.factor.square(), -2).sqrt().flatten(1)
+    middle = shapes.mean[solved.values.argmax()].flatten()
+    gaps = shapes.mean.flatten(1) - middle
 
-    def targets(anchors: Tensor) -> list[Tensor]:
-        return regressed(shapes, (affine @ anchors).view_as(shapes.mean))
+    def shifts(anchors: Tensor) -> Tensor:
+        return times(shapes.factor, gaps.addmm(affine, anchors, alpha=-1).view_as(shapes.mean))[
+            :, None
+        ]
 
-    first = targets(_anchors(affine, lengths, means, affine[:, :0]))
+    anchored = _anchoring(affine, lengths, gaps)
+    first = [shifts(anchored(affine[:, :0])), *regressed(shapes)]
     scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0, 1.0]
     sketch = sum(
         scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
         for scale, part in zip(scales, first, strict=False)
     )
-    slopes = _least_squares(roots * affine, roots * first[1].flatten(1))[1:].norm(dim=1)
+    slopes = (_solver(affine, roots) @ first[1].flatten(1))[1:].norm(dim=1)
     candidates = _candidates(center, widths, slopes.argsort(descending=True)[:MOST_CURVED])
     most = min(most, len(roots) // POINTS_PER_FEATURE)
     sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
     terms = _chosen(candidates, solved.shared, roots, sketch, most)
     features = candidates.using(torch.tensor(terms, device=center.device))
-    design = roots * features(solved.shared)
-    anchors = _anchors(affine, lengths, means, torch.linalg.qr(design).Q)
-    solver = _least_squares(design, roots[:, 0].diag())
-    coefficients = [(solver @ p.flatten(1)).view(-1, *p.shape[1:]) for p in targets(anchors)]
+    design = features(solved.shared)
+    anchors, solver = anchored(torch.linalg.qr(roots * design).Q), _solver(design, roots)
+    targets = [shifts(anchors), *first[1:]]
+    coefficients = [(solver @ p.flatten(1)).view(-1, *p.shape[1:]) for p in targets]
     shears = coefficients.pop() * shear_mask(grouping) if grouping.bridge else None
     if (size := grouping.members.shape[1]) > 1:
         coefficients[-1] *= grouping.real[:, torch.triu_indices(size, size, 1)[1]]
     slopes = anchors[1:] / widths[:, None]
-    anchors = torch.cat([anchors[:1] - center @ slopes, slopes])
+    anchors = torch.cat([anchors[:1] + middle - center @ slopes, slopes])
     curved = shapes.weights is not None
     return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved, shears)
 
 
-def _least_squares(design: Tensor, targets: Tensor) -> Tensor:
-    norms = design.norm(dim=0).clamp(min=1e-300)
-    return (torch.linalg.pinv(design / norms, rtol=1e-9) / norms[:, None]) @ targets
+def _solver(design: Tensor, roots: Tensor) -> Tensor:
+    """The matrix from targets to their coefficients, by weighted least squares."""
+    norms = (roots * design).norm(dim=0).clamp(min=1e-300)
+    return torch.linalg.pinv(roots * design / norms, rtol=1e-9) / norms[:, None] * roots.mT
 
 
-def _anchors(affine: Tensor, lengths: Tensor, means: Tensor, basis: Tensor) -> Tensor:
-    """For each local, the affine function whose distance from it, in sd, `basis` best explains."""
-    size, middle = affine.shape[1], means.median(0).values
-    scaled = lengths * (means - middle)
+def _anchoring(affine: Tensor, lengths: Tensor, means: Tensor) -> Callable[[Tensor], Tensor]:
+    """For each local, the affine function whose distance from it, in sd, a basis best explains."""
+    size, scaled = affine.shape[1], lengths * means
     gram = (lengths.square().mT @ _products(affine, affine)).view(-1, size, size)
-    cross = (lengths.mT @ _products(affine, basis)).view(len(gram), size, -1)
-    ridge = 1e-13 * gram.diagonal(dim1=1, dim2=2).diag_embed() + 1e-300 * torch.eye(size).to(gram)
-    gram = (1 + SCALE_ERROR) * gram - cross @ cross.mT + ridge
-    wanted = (1 + SCALE_ERROR) * scaled - basis @ (basis.mT @ scaled)
-    anchors = torch.linalg.solve_ex(gram, (lengths * wanted).mT @ affine).result.mT
-    return torch.cat([anchors[:1] + middle, anchors[1:]]).nan_to_num(0, 0, 0)
+    ridge = 1e-13 * gram.diagonal(dim1=1, dim2=2).diag_embed() + 1e-300 * identity(gram)
+    gram, wanted = (
+        (1 + SCALE_ERROR) * gram + ridge,
+        (1 + SCALE_ERROR) * (lengths * scaled).mT @ affine,
+    )
+
+    def anchored(basis: Tensor) -> Tensor:
+        cross = (lengths.mT @ _products(affine, basis)).view(len(gram), size, -1)
+        explained = (cross @ (scaled.mT @ basis)[..., None])[..., 0]
+        anchors = torch.linalg.solve_ex(gram - cross @ cross.mT, wanted - explained).result
+        return anchors.mT.nan_to_num(0, 0, 0)
+
+    return anchored
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:

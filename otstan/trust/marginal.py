@@ -31,7 +31,7 @@ EXACT_GAIN = 1e5
 SLACK, RETREAT, STALLED = 0.1, 0.3, 0.6
 # A start at which the density fails is tried again this many times, with narrower groups.
 NARROWINGS, NARROWING = 2, 30.0
-BATCH_ELEMENTS, SAMPLED_POINTS = 2**19, 16
+BATCH_ELEMENTS, SAMPLED_POINTS = 2**17, 16
 
 
 @dataclass(frozen=True)
