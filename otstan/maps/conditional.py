@@ -78,7 +78,7 @@ class LocalMap(Record):
     anchors: Tensor
     """(1 + globals, groups · size): the affine function of the globals that a neck closes on."""
     coefficients: tuple[Tensor, ...]
-    """(features, ...) for the mean's distance from the anchors in sd, and each part of `regressed`."""
+    """(features, ...) for the mean's distance from the anchors in sd, and then for `regressed`."""
     typical: Tensor
     """The factor's log diagonal in the bulk."""
     curved: bool
@@ -89,7 +89,7 @@ class LocalMap(Record):
     def _table(self) -> tuple[Tensor, Tensor, Tensor]:
         """All the coefficients side by side, and the bounds on what they predict."""
         scales = self.typical - LOG_SCALE_RANGE, self.typical + LOG_SCALE_RANGE
-        limits = [(-math.inf, math.inf), scales]
+        limits: list[tuple[Tensor | float, Tensor | float]] = [(-math.inf, math.inf), scales]
         limits += [(-LOG_WEIGHT_RANGE, LOG_WEIGHT_RANGE)] * self.curved + [scales, (-1, 1)]
         pairs = list(zip(self.coefficients, limits, strict=False))
         low, high = (

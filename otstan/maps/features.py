@@ -68,9 +68,9 @@ class Features(Record):
             rates = step.where(hinge, step.addcmul(step, step, value=-1)).masked_fill_(line, 1.0)
             others = (factors[:i] + factors[i + 1 :] for i in range(len(factors)))
             by_factors = torch.cat([reduce(mul, rest, by_features) for rest in others], dim=1)
-            by_factors *= picked(rates.mul_(slopes), self._used)
             # A product with units adds in a fixed order, which `index_add` does not on a GPU.
-            return by_factors @ identity(shared)[self.axes[self._used]]
+            units = identity(shared).index_select(0, self.axes.index_select(0, self._used))
+            return by_factors.mul_(picked(rates.mul_(slopes), self._used)) @ units
 
         return reduce(mul, factors), pulled
 

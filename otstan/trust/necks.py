@@ -15,7 +15,7 @@ from torch.nn.functional import softplus
 
 from otstan.maps.conditional import Nested
 from otstan.maps.continuous import TransportMap, reference_log_prob
-from otstan.maps.groups import solve_upper
+from otstan.maps.groups import solve_upper, summed
 from otstan.maps.mixture import Mixture, uniform
 from otstan.potentials.quadratic import identity
 from otstan.trust.marginal import Marginal
@@ -32,6 +32,8 @@ EDGE_SHARE, LARGEST_UNVISITED = 0.001, 0.025
 # A group's line is read at these distances in sd, and at this many values of the globals.
 NEAR, FAR = torch.arange(0.0, 8.0), 8 * 1.25 ** torch.arange(0.0, 24.0)
 PLACES, SERVED_SD = 4, 4.0
+# Where it rises, it is read again at even steps, to this multiple of the last such distance.
+CLOSE_POINTS, CLOSE_REACH = 256, 1.5
 # Six sd out, this share of a group's mass adds 4% to its variance.
 LARGEST_STRAY_SHARE = 1e-3
 
@@ -109,36 +111,46 @@ def stray_groups(marginal: Marginal, modes: Mixture, generator: torch.Generator)
     All groups move along one axis at once, and each one's slope, summed, gives its log density.
     """
     grouping, size = marginal.grouping, marginal.grouping.members.shape[1]
-    distances = torch.cat([NEAR, FAR]).to(modes.log_weights)
-    offsets = torch.cat([distances[1:], -distances[1:]])
     for shared in modes.draw(max(1, PLACES // size), generator)[:, None]:
         shapes = marginal.guess(shared)
         for unit in identity(shapes.mean[0, 0]):
             direction = solve_upper(shapes.factor, unit * grouping.real[None])
             direction[:, len(grouping.members) - grouping.bridge :] = 0
-            lines = (
-                _line(marginal, shared, shapes.mean, direction, s * distances) for s in (1, -1)
-            )
-            heights, beyond = map(torch.cat, zip(*lines, strict=True))
-            shares = heights.softmax(0).nan_to_num(0) * beyond
-            if (stray := shares.sum(0) > LARGEST_STRAY_SHARE).any():
-                moved = shapes.mean + (offsets[shares.argmax(0)] * stray)[:, None] * direction
+            if (offsets := _strays(marginal, shared, shapes.mean, direction)) is not None:
+                moved = shapes.mean + offsets[:, None] * direction
                 return grouping.place(shared.expand(2, -1), torch.cat([shapes.mean, moved]))
     return None
 
 
-def _line(
+def _strays(marginal: Marginal, shared: Tensor, mean: Tensor, direction: Tensor) -> Tensor | None:
+    """For each group, the offset of any mass far out and past a valley, and otherwise zero."""
+    signs = mean.new_tensor([1, -1])[:, None, None]
+    offsets = signs * torch.cat([NEAR, FAR]).to(mean)[:, None].expand(-1, mean.shape[1])
+    for _ in range(2):
+        heights, rising = _lines(marginal, shared, mean, direction, offsets)
+        beyond = rising.cumsum(1).flatten(0, 1) > 0
+        shares = heights.flatten(0, 1).softmax(0).nan_to_num(0) * beyond
+        if (stray := shares.sum(0) > LARGEST_STRAY_SHARE).any():
+            return offsets[:, 1:].flatten(0, 1).gather(0, shares.argmax(0)[None])[0] * stray
+        if not rising.any():
+            break
+        # Far out the gaps are many sd, and the summed slopes can miss a crest by tens of nats.
+        ends = (offsets[:, 1:].abs() * rising).amax(1, keepdim=True).clamp(min=len(NEAR))
+        offsets = signs * ends * torch.linspace(0, CLOSE_REACH, CLOSE_POINTS).to(mean)[:, None]
+    return None
+
+
+def _lines(
     marginal: Marginal, shared: Tensor, mean: Tensor, direction: Tensor, offsets: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each group's log mass near each offset, and whether that is far out and past a valley."""
-    grouping, gaps = marginal.grouping, offsets.diff()[:, None]
-    points = grouping.place(
-        shared.expand(len(offsets), -1), mean + offsets[:, None, None] * direction
-    )
+    """The log mass near each of (sides, points, groups) offsets, and whether it rises far out."""
+    grouping, gaps = marginal.grouping, offsets.diff(dim=1)
+    local = mean + offsets.flatten(0, 1)[..., None] * direction
+    points = grouping.place(shared.expand(len(local), -1), local)
     values, gradients = marginal.whole.evaluate(points, gradient=True, hasty=True)
     assert gradients is not None
-    slopes = (grouping.pull(points, gradients)[1] * direction).sum(2)
-    heights = (gaps * (slopes[1:] + slopes[:-1]) / 2).cumsum(0) + gaps.abs().log()
-    rising = (slopes[1:] * gaps > 0) & (offsets[1:, None].abs() >= SERVED_SD)
-    readable = values[1:, None].isfinite().cumprod(0).bool()
-    return heights.where(readable, -math.inf), rising.cumsum(0) > 0
+    slopes = summed(grouping.pull(points, gradients)[1] * direction).view(offsets.shape)
+    heights = (gaps * (slopes[:, 1:] + slopes[:, :-1]) / 2).cumsum(1) + gaps.abs().log()
+    rising = (slopes[:, 1:] * gaps > 0) & (offsets[:, 1:].abs() >= SERVED_SD)
+    readable = values.view(len(offsets), -1)[:, 1:, None].isfinite().cumprod(1).bool()
+    return heights.where(readable, -math.inf), rising

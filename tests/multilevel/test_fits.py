@@ -201,12 +201,13 @@ def test_two_modes_of_the_globals_get_their_weights(tmp_path):
     assert_levels(fit, fit.stan_variable("loading"), np.zeros(1), np.array([share]))
 
 
-def test_groups_with_two_modes_are_not_given_one(tmp_path):
+@pytest.mark.parametrize("square", [4, 16, 100])
+def test_groups_with_two_modes_are_not_given_one(tmp_path, square):
     program = """parameters { real<lower=0> tau; vector[6] theta; }
     model {
       tau ~ lognormal(2, 0.1); theta ~ normal(0, tau);
       target += normal_lpdf(theta[1:5] | 1, 1) + normal_lpdf(square(theta[6]) | 16, 1);
-    }"""
+    }""".replace("16", str(square))
     fit = fitted(tmp_path, program)
     assert_levels(fit, fit.stan_variable("theta")[:, 5], np.zeros(1), np.array([0.5]))
 
