@@ -20,6 +20,7 @@ BENT = 1e-4
 # Beyond these sizes a value's square or cube is lost, and a density with it.
 TINY, HUGE = 1e-100, 1e100
 NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*(?:[eE][-+]?\d+)?")
+MIXING = re.compile(r"\b(log_mix|log_sum_exp)\s*\(")
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ def named_values(density: Density) -> Array:
     given = [value for value in data.values() if np.isscalar(value) and np.isrealobj(value)]
     values = np.array([0, 1, *written, *given], dtype=float)
     return np.unique([values, -values])
+
+
+def mixes(density: Density) -> bool:
+    """Whether a Stan program adds densities, which can put a mode where nothing else hints at one."""
+    program = getattr(density, "program", None)
+    return bool(program and MIXING.search(program.text))
 
 
 def rounds_off(density: Density, axis: Axis, point: Tensor, side: float) -> bool:

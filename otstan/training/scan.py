@@ -12,16 +12,16 @@ from torch import Tensor
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 from otstan.targets.noise import noisy
-from otstan.training.axes import Array, Axis, named_values, read_axes, rounds_off
+from otstan.training.axes import Array, Axis, mixes, named_values, read_axes, rounds_off
 
 # Distances double out to 2^20 sd. Then they grow eightfold, to this many sd or units.
 DOUBLINGS, STRIDE, FARTHEST = 20, 8.0, 1e7
 EVEN_POINTS = 16
 # Beyond this many sd a Gaussian has fallen by over TAIL_NATS, so a high value needs a second look.
 FAR = 20.0
-# A spike at a named place shows against points this many sd to either side. Beyond NAMED_REACH
-# sd none could hold mass.
-BESIDE, NAMED_REACH, MOST_NAMED = 0.2, 64.0, 4
+# A spike at a named place shows against points this many sd to either side. The nearest few within
+# NAMED_REACH sd are read. If the program mixes densities, many are, at any distance.
+BESIDE, NAMED_REACH, FEW_NAMED, MANY_NAMED = 0.2, 64.0, 4, 16
 # A gap is halved while it may hide this many nats. Rounding may hide this share of a log density.
 HIDDEN_NATS, ROUNDING = 2.0, 1e-6
 # In a tail that has fallen by less than TAIL_NATS, as only a heavy one does, far less is a sign.
@@ -58,40 +58,49 @@ class Scan:
     """
 
     def __init__(self, density: Density, center: Tensor, steps: Tensor, indices: list[int]) -> None:
-        self.density, self.center, self.steps = density, center, steps
+        self.density, self.center, self.steps = density, center, steps[:0]
         self.axes = read_axes(density, center, indices)
         self.lines = np.zeros(0, dtype=np.int64)
         self.offsets, self.values, self.slopes = np.zeros((3, 0))
-        with np.errstate(all="ignore"):
-            self._begin()
-            self._end_at_noise()
-            for _ in range(HALVINGS):
-                gaps = self._open_gaps()
-                if not len(gaps):
-                    break
-                self._read(self.lines[gaps], (self.offsets[gaps] + self.offsets[gaps + 1]) / 2)
+        self.extend(steps)
+
+    @np.errstate(all="ignore")
+    def extend(self, steps: Tensor) -> None:
+        """Read more lines."""
+        first, self.steps = len(self.steps), torch.cat([self.steps, steps])
+        self._begin(first)
+        self._end_at_noise(first)
+        for _ in range(HALVINGS):
+            gaps = self._open_gaps(first)
+            if not len(gaps):
+                break
+            self._read(self.lines[gaps], (self.offsets[gaps] + self.offsets[gaps + 1]) / 2)
 
     def point(self, line: int, offset: float) -> Tensor:
         return self.center + offset * self.steps[line]
 
-    def _begin(self) -> None:
+    def _begin(self, first: int) -> None:
         center, steps = self.center.cpu().numpy(), self.steps.cpu().numpy()
         named, grids = named_values(self.density), []
-        for line, step in enumerate(steps):
+        limits = (math.inf, MANY_NAMED) if mixes(self.density) else (NAMED_REACH, FEW_NAMED)
+        for line, step in enumerate(steps[first:], first):
             farthest = FARTHEST / min(1.0, abs(step).max())
             strides = math.ceil(math.log(farthest / 2**DOUBLINGS, STRIDE))
             out = np.cumprod([1.0] + [2.0] * DOUBLINGS + [STRIDE] * strides)
             grid = np.concatenate([-out, [0.0], out])
             if line < len(self.axes):
                 axis = self.axes[line]
-                grid = np.append(grid, _special(axis, named, center[axis.index], step[axis.index]))
+                own = center[axis.index], step[axis.index]
+                grid = np.append(grid, _special(axis, named, *own, *limits))
             grids.append(np.unique(grid))
-        self._read(np.repeat(range(len(grids)), list(map(len, grids))), np.concatenate(grids))
+        lines = np.repeat(range(first, len(steps)), list(map(len, grids)))
+        self._read(lines, np.concatenate(grids))
 
-    def _end_at_noise(self) -> None:
+    def _end_at_noise(self, first: int) -> None:
         """Drop each ray from the first far, high point whose value is only rounding error."""
         center = self.values[self.offsets == 0][0]
-        far = np.flatnonzero((abs(self.offsets) >= FAR) & (self.values > center - TAIL_NATS))
+        high = (self.values > center - TAIL_NATS) & (self.lines >= first)
+        far = np.flatnonzero((abs(self.offsets) >= FAR) & high)
         steps = self.steps[self.lines[far].tolist()]
         points = self.center + self.center.new_tensor(self.offsets[far])[:, None] * steps
         faulty = noisy(self.density, points, self.center.new_tensor(self.values[far]))
@@ -112,7 +121,7 @@ class Scan:
         self.values = np.append(self.values, values.cpu().numpy())[order]
         self.slopes = np.append(self.slopes, (gradients * steps).sum(1).cpu().numpy())[order]
 
-    def _open_gaps(self) -> np.ndarray:
+    def _open_gaps(self, first: int) -> np.ndarray:
         """Which gaps between neighbours may hide something, by the index of their first ends."""
         values, offsets, slopes = self.values, self.offsets, self.slopes
         lengths, rises = np.diff(offsets), np.diff(values)
@@ -134,7 +143,8 @@ class Scan:
         hidden |= ripple & (lengths > 1) & (heights > center - TAIL_NATS)
         heavy = heights + np.log(distances / EDGE_SHARE) > center
         edge = np.isinf(rises) & heavy & (lengths > EDGE_PRECISION * distances)
-        gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & (np.diff(self.lines) == 0))
+        own = (np.diff(self.lines) == 0) & (self.lines[1:] >= first)
+        gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & own)
         return gaps[np.argsort(-heights[gaps], kind="stable")[:GAPS_AT_ONCE]]
 
     def _tops(self, heights: Array) -> np.ndarray:
@@ -198,6 +208,12 @@ class Scan:
                     names.append(self.density.layout.columns[axis.column])
         return names
 
+    def is_open(self, line: int) -> bool:
+        """Whether an axis has no bound or wall: it falls about as a Gaussian does, or slower."""
+        values, offsets = self.values[self.lines == line], self.offsets[self.lines == line]
+        falls = values[offsets == 0][0] - values[[0, -1]]
+        return not self.axes[line].bounded and bool((falls < offsets[[0, -1]] ** 2).all())
+
     def reaches(self) -> dict[str, float]:
         """By variable, the sd out to which all its axes could be read; infinite if bounded."""
         result: dict[str, float] = {}
@@ -215,14 +231,14 @@ def _waves(rises: Array, slopes: Array, lengths: Array) -> Array:
     return np.maximum(rises - np.maximum(first, last), np.minimum(first, last) - rises)
 
 
-def _special(axis: Axis, named: Array, center: float, sd: float) -> Array:
+def _special(axis: Axis, named: Array, center: float, sd: float, reach: float, most: int) -> Array:
     """Offsets of the named places, and of an even grid if the parameter has two bounds."""
     places = (np.append(0.0, axis.places(named)) - center) / sd
-    places = places[abs(places) < NAMED_REACH]
+    places = places[abs(places) < reach]
     places = places[np.unique(places.round(6), return_index=True)[1]]
     zeros = (np.append(0.0, axis.places(np.zeros(1))) - center) / sd
     rank = np.where(np.isclose(places[:, None], zeros).any(1), 0, abs(places))
-    places = places[rank.argsort()[:MOST_NAMED]]
+    places = places[rank.argsort()[:most]]
     shares = (np.arange(EVEN_POINTS if axis.bounded else 0) + 0.5) / EVEN_POINTS
     even = (np.log(shares / (1 - shares)) - center) / sd
     return np.concatenate([places - BESIDE, places, places + BESIDE, even])

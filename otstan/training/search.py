@@ -14,9 +14,10 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.mixture import uniform
 from otstan.targets.ascent import ascend
+from otstan.training.axes import mixes
 from otstan.training.peaks import SAME_MODE, SPIKE_NATS, Peak, climbs_to, find_peak, is_known
 from otstan.training.scan import Scan
-from otstan.training.survey import new_shoulders, new_starts, scan_peak
+from otstan.training.survey import Lead, Sweep, new_shoulders, new_starts, scan_peak
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.
 STAN_RADIUS, BOX_RADII = 2.0, (2.0, 5.0, 10.0)
@@ -29,6 +30,9 @@ WAVE, WAVE_ITERATIONS = 64, 150
 # many as came before them. A basin that draws 2% of the starts is then missed once in 170 times.
 FRUITLESS_STARTS, MOST_STARTS = 256, 2048
 MOST_MODES = 32
+# The readings of a sweep, and the most ascents from each kind of sign. The long one meets a trace
+# that fills 0.2% of its far points 98 times in 100. Only the heaviest few modes are swept.
+SHORT_SWEEP, LONG_SWEEP, MOST_SWEPT = (48, 2), (3072, 24), 4
 # A run is examined if its rough mass is within this many nats of the heaviest mode's.
 PLAUSIBLE_NATS = 25.0
 # Each wave examines at most this many runs that turn out to be no new mode.
@@ -93,14 +97,18 @@ def search_modes(job: Job, starts: Tensor, covariance: Tensor | None = None) -> 
 def _widen(job: Job, search: Search, fewest_starts: int) -> None:
     """Scan from every mode. Shoulders come last, so that what has a summit is found by it."""
     examined: set[Peak] = set()
+    swept: set[Peak] = set()
     while len(modes := search.modes) <= MOST_MODES:
         enough = search.last_discovery + max(FRUITLESS_STARTS, 2 * search.last_discovery)
         several = sum(mode in search.peaks for mode in modes) > 1
         known = search.peaks + search.shoulders
+        unswept = [mode for mode in modes if mode in search.peaks and mode not in swept]
         if mode := next((mode for mode in modes if mode not in search.scans), None):
             search.scans[mode] = scan_peak(job.density, mode)
-            if found := new_starts(search.scans[mode], mode, search.peaks):
-                _wave(job, search, found[0], WAVE_ITERATIONS, found[1])
+            _follow(job, search, new_starts(search.scans[mode], mode, search.peaks))
+        elif len(swept) < MOST_SWEPT and unswept and not job.inner:
+            swept.add(unswept[0])
+            _sweep(job, search, unswept[0])
         elif search.starts < max(min(enough, MOST_STARTS) if several else 0, fewest_starts):
             _wave(job, search, _dispersed(job, search, WAVE), WAVE_ITERATIONS)
         elif mode := next((mode for mode in modes if mode not in examined), None):
@@ -108,6 +116,25 @@ def _widen(job: Job, search: Search, fewest_starts: int) -> None:
             search.shoulders += new_shoulders(job, search.scans[mode], mode, known)
         else:
             break
+
+
+def _sweep(job: Job, search: Search, peak: Peak) -> None:
+    """A short sweep, and a long one where there is cause to expect other modes."""
+    scan, mixed = search.scans[peak], mixes(job.density)
+    sweep, lines = Sweep(job, peak, scan), len(scan.steps)
+    _follow(job, search, sweep.in_the_open(*SHORT_SWEEP))
+    if mixed:
+        _follow(job, search, sweep.between_walls(*SHORT_SWEEP) + sweep.at_named_places())
+    if sweep.heavy or len(search.peaks) > 1 or (mixed and sweep.quiet):
+        _follow(job, search, sweep.in_the_open(*LONG_SWEEP) + sweep.between_walls(*LONG_SWEEP))
+    if len(scan.steps) > lines:
+        _follow(job, search, new_starts(scan, peak, search.peaks))
+
+
+def _follow(job: Job, search: Search, leads: list[Lead]) -> None:
+    if leads:
+        starts, covariances = map(torch.stack, zip(*leads, strict=True))
+        _wave(job, search, starts, WAVE_ITERATIONS, covariances)
 
 
 def _dispersed(job: Job, search: Search, count: int) -> Tensor:
@@ -156,6 +183,7 @@ def _wave(
         if search.peaks:
             best = search.modes[0]
             masses = runs.values + volumes.clamp(min=float(best.gaussian.scale_log_det()))
+            masses += job.density.dim * math.log(2 * math.pi) / 2
             pending &= masses > best.log_mass - PLAUSIBLE_NATS
         if not pending.any():
             break
