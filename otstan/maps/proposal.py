@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otstan.maps.continuous import TransportMap, reference_log_prob, standard_normal
 from otstan.maps.mixture import Mixture, categorical, uniform
+from otstan.potentials.quadratic import identity
 from otstan.records import Record
 
 # The reference is widened to a scale of 1 + step / √d, which moves its radius by about
@@ -145,8 +146,9 @@ class Blend(Proposal):
         return self._mixed(points, self.main.log_prob(points))
 
     def _mixed(self, points: Tensor, log_main: Tensor) -> Tensor:
-        dim, gaps = points.shape[1], (points - self.centers[:, None]).mT
-        squares = torch.linalg.solve_triangular(self.factors, gaps, upper=False).square().sum(1)
+        dim, gaps = points.shape[1], points.mT.contiguous() - self.centers[:, :, None]
+        inverses = torch.linalg.solve_triangular(self.factors, identity(points), upper=False)
+        squares = (inverses @ gaps).square_().sum(1)
         power = (FREEDOM + dim) / 2
         constant = (
             math.lgamma(power) - math.lgamma(FREEDOM / 2) - dim * math.log(FREEDOM * math.pi) / 2
@@ -173,18 +175,18 @@ class Atlas(Proposal):
 
     def propose(self, count: int, generator: torch.Generator) -> Proposed:
         allocation = self._log_allocation()
-        labels = categorical(allocation.expand(count, -1), generator)
+        labels = categorical(allocation, generator, count)
         points = allocation.new_empty(count, self.charts[0].map.dim)
         reference = torch.empty_like(points)
         log_proposal, log_map = allocation[labels], self.gates.log_weights[labels]
         for label in labels.unique().tolist():
             rows = labels == label
             local = self.charts[label].propose(int(rows.sum()), generator)
-            share = self.gates.log_shares(local.points)[:, label]
             points[rows], reference[rows] = local.points, local.reference
-            log_proposal[rows] += local.log_proposal - share
-            log_map[rows] += local.log_map - share
-        return Proposed(points, log_proposal, log_map, reference)
+            log_proposal[rows] += local.log_proposal
+            log_map[rows] += local.log_map
+        share = self.gates.log_shares(points).gather(1, labels[:, None])[:, 0]
+        return Proposed(points, log_proposal - share, log_map - share, reference)
 
     def log_prob(self, points: Tensor) -> Tensor:
         shares, labels = self.gates.log_shares(points).max(1)

@@ -61,7 +61,7 @@ def judge(log_density, transport, seed, correct):
     with running(density, Options(seed=seed, correct=correct), progress=False) as job:
         attempt = Attempt(job, Sampler(transport, Defensive(transport), metric))
         attempt.examine()
-        return attempt.cheaply() or (attempt.by_mcmc() if correct else attempt.uncorrected())
+        return attempt.cheaply() or (attempt.by_mcmc() if correct else attempt.sampler.own(job))
 
 
 @pytest.mark.parametrize("name", SPOILED)
@@ -92,5 +92,5 @@ def test_the_probe_finds_a_tail_that_no_weight_shows():
     for transport in (exact, cut_tail()):
         proposal = Defensive(transport)
         pool = weigh(density, proposal, 2048, generator)
-        shares.append(missed_share(density, proposal, Mixture.of(exact), pool, generator))
+        shares.append(missed_share(density, proposal, pool, Mixture.of(exact), generator))
     assert shares[0] == 0 and shares[1] > LARGEST_MISSED_SHARE
