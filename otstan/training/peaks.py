@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import triangular
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
 from otstan.targets.ascent import Ascent, ascend
@@ -29,6 +30,9 @@ SMALLEST_DROP = 0.05
 LARGEST_DROP, FINER = 2.0, 1e-5
 # A spike stands this many nats above its slab, and has this many nats less volume.
 SPIKE_NATS = 0.5
+# Where curvature misleads, a width is read from where the density has fallen as a Gaussian's does
+# at SPAN sd. Bisection finds that place to 1%, within this factor of the guess.
+SPAN, SPAN_RANGE, SPAN_HALVINGS = 2.0, 1e12, 13
 ROUNDS = 12
 MASS_POINTS, FEWEST_EFFECTIVE, MISPLACED = 256, 8, 15.0
 
@@ -87,6 +91,12 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
                 finer, peaked = laplace(density, point, FINER * factor)
                 if peaked and _drops(density, point, value, finer).min() > SMALLEST_DROP:
                     factor = finer
+                    drops = _drops(density, point, value, factor)
+            if drops.max() > LARGEST_DROP:
+                # A plateau: it ends long before its slight curvature says.
+                widths = factor.norm(dim=1)[:, None]
+                vectors, sizes, _ = torch.linalg.svd(factor / widths)
+                return spanning(density, point, value, (widths * vectors * sizes).mT)
             gaussian = TransportMap.gaussian(point, factor)
             volume = float(gaussian.scale_log_det()) + density.dim * math.log(2 * math.pi) / 2
             return Peak(point, value, gaussian, value + volume)
@@ -97,6 +107,20 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
             break
         point, factor = again.points[0], factor_of(again.covariances[0])
     return _irregular_peak(job, point, value)
+
+
+def spanning(density: Density, point: Tensor, value: float, steps: Tensor) -> Peak:
+    """The Gaussian that reaches as far as the density stays high, both ways along each step."""
+    rays, logs = torch.cat([steps, -steps]), point.new_zeros(2 * len(steps))
+    for halving in range(1, SPAN_HALVINGS + 1):
+        high = density.hastily(point + logs.exp()[:, None] * rays) > value - SPAN**2 / 2
+        logs += (2 * high - 1) * math.log(SPAN_RANGE) / 2**halving
+    ahead, behind = logs.exp().chunk(2)
+    scale = triangular(steps.mT * (ahead + behind) / (2 * SPAN))
+    gaussian = TransportMap.gaussian(point + (ahead - behind) / 2 @ steps, scale)
+    # Half a nat more is right both for a flat top and for a point one sd from a Gaussian's summit.
+    volume = float(gaussian.scale_log_det()) + (len(point) * math.log(2 * math.pi) + 1) / 2
+    return Peak(point, value, gaussian, value + volume)
 
 
 def _drops(density: Density, point: Tensor, value: float, factor: Tensor) -> Tensor:

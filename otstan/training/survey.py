@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from otstan.job import Job
-from otstan.maps.continuous import TransportMap, standard_normal
+from otstan.maps.continuous import standard_normal
 from otstan.maps.mixture import uniform
 from otstan.potentials.quadratic import identity
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 from otstan.training.axes import mixes, named_values
-from otstan.training.gaussian import DIFFERENCE_STEP, factor_of
-from otstan.training.peaks import POLISHED_NATS, SAME_MODE, Peak
+from otstan.training.gaussian import DIFFERENCE_STEP, factor_of, laplace
+from otstan.training.peaks import POLISHED_NATS, SAME_MODE, Peak, spanning
 from otstan.training.scan import BESIDE, HIDDEN_NATS, MANY_NAMED, NAMED_REACH, ROUNDING, Scan
 
 MAIN_DIRECTIONS = 2
@@ -250,7 +250,7 @@ def _explained(peaks: list[Peak], point: Tensor, value: float) -> bool:
 
 
 def new_shoulders(job: Job, scan: Scan, peak: Peak, peaks: list[Peak]) -> list[Peak]:
-    """Components for the mass that has no summit: `peak`, stretched along one line."""
+    """Components for the mass that has no summit."""
     found: list[Peak] = []
     heaviest = max(known.log_mass for known in peaks)
     floor = heaviest - (peak.log_mass - peak.value) - SHOULDER_NATS
@@ -267,14 +267,21 @@ def new_shoulders(job: Job, scan: Scan, peak: Peak, peaks: list[Peak]) -> list[P
             job.density, point[None], SHOULDER_ITERATIONS, across, SHOULDER_TOLERANCE, hasty=True
         )
         point, value = end.points[0], float(end.values[0])
-        factor = factor_of(end.covariances[0] + spot.width**2 * along)
-        gaussian = TransportMap.gaussian(point - spot.offset * step, factor)
-        log_mass = value - float(gaussian.log_prob(point[None]))
-        if log_mass > heaviest + math.log(SHOULDER_SHARE) and not _explained(
-            peaks + found, point, value
-        ):
-            found.append(Peak(point, value, gaussian, log_mass))
+        if _explained(peaks + found, point, value):
+            continue
+        factor = laplace(job.density, point, factor_of(end.covariances[0] + along))[0]
+        shoulder = spanning(job.density, point, value, _beside(peak, spot.width * step, factor))
+        if shoulder.log_mass > heaviest + math.log(SHOULDER_SHARE):
+            found.append(shoulder)
     return found
+
+
+def _beside(peak: Peak, step: Tensor, factor: Tensor) -> Tensor:
+    """`step`, and the principal axes of a covariance's factor across it."""
+    rows = _whitened(peak, torch.cat([step[None], factor.mT]))
+    across = torch.linalg.qr(rows[:1].mT, mode="complete").Q[:, 1:]
+    _, sizes, vectors = torch.linalg.svd(rows[1:] @ across, full_matrices=False)
+    return torch.cat([step[None], sizes[:, None] * vectors @ across.mT @ peak.gaussian.scale.mT])
 
 
 def _smallest_variables(density: Density) -> list[int]:
