@@ -93,7 +93,7 @@ def spike(rng: Random) -> Law:
 
 
 def plateau(rng: Random) -> Law:
-    """Up to 100,000 times wider than its peak, under it or to one side, with soft or steep edges."""
+    """Up to 100,000 times wider than its peak, under or beside it, with soft or steep edges."""
     size = rng.choice([1, 1, 1, 2])
     width = np.append(_between(rng, 5, 1e5), _between(rng, 1, 5, size - 1))
     location = width * rng.choice([rng.uniform(-1, 1), -1, 1]) * np.eye(size)[0]
@@ -194,7 +194,7 @@ class Case:
     """How many posteriors this seed gave before one whose components could all be found."""
 
     def facts(self) -> list[Fact]:
-        """Each component's weight, and the quantiles of every parameter and unrotated coordinate."""
+        """Each component's weight, and the quantiles of the parameters, rotated or not."""
         law, exact = self.law, self.law.draw(EXACT_DRAWS, np.random.default_rng(self.seed))
         views = {"parameter": lambda x: x, "structured coordinate": law.structured}
         facts = [

@@ -19,11 +19,11 @@ from otstan.options import Convex, Options, check_size, checked_options, whole_n
 from otstan.pipeline import solve
 from otstan.posterior import solved, warn_about
 from otstan.result import Fit, posterior_of
+from otstan.sampling.sampler import Sampler
+from otstan.search.start import Earlier
 from otstan.stan import StanDensity, check_nuts_options, open_model, read_inits
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
-from otstan.training.start import Earlier
-from otstan.trust.sampler import Sampler
 
 WARM_STARTS = ("auto", "optimize", "nuts", "pathfinder")
 # The Euclidean geometry needs a dense matrix square root.

@@ -125,9 +125,9 @@ def _compare(arguments: Namespace) -> tuple[str, int]:
     check_outputs(inputs_of(arguments), arguments)
     program, data = checked_model(arguments)
     startup.load("comparison")
+    from otstan.checks.diagnosis import section
     from otstan.comparison.overlay import image_format
     from otstan.comparison.run import chosen_rows, report
-    from otstan.trust.diagnosis import section
 
     if arguments.plot:
         image_format(arguments.plot)

@@ -8,15 +8,15 @@ from functools import cached_property
 
 from torch import Tensor
 
+from otstan.checks.probe import SHORT_COST
 from otstan.job import Job
+from otstan.multilevel.choice import Examined, Multilevel
 from otstan.notes import about_modes
-from otstan.training.multilevel import Examined, Multilevel
-from otstan.training.start import Start
-from otstan.training.survey import Extent
-from otstan.training.warm import warm_draws
-from otstan.trust.probe import SHORT_COST
-from otstan.trust.sample import Sample
-from otstan.trust.sampler import CHECK_POINTS, Attempt, Sampler
+from otstan.sampling.sample import Sample
+from otstan.sampling.sampler import CHECK_POINTS, Attempt, Sampler
+from otstan.search.start import Start
+from otstan.search.survey import Extent
+from otstan.search.warm import warm_draws
 
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
+from otstan.checks.diagnosis import Diagnosis
 from otstan.io import display, exports, tables
 from otstan.posterior import Drawn, warn_about
-from otstan.trust.diagnosis import Diagnosis
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -17,10 +17,10 @@ from otstan.job import one_thread
 from otstan.options import checked_device, whole_number
 from otstan.posterior import Posterior, warn_about
 from otstan.result import Fit
+from otstan.sampling.sample import Sample
+from otstan.sampling.sampler import Sampler
 from otstan.stan import StanDensity, open_model
 from otstan.targets.density import Density
-from otstan.trust.sample import Sample
-from otstan.trust.sampler import Sampler
 
 # Other processors round differently, and so an adaptive solver may take other steps. A changed
 # transform or density differs by far more than these, in a value and in nats.

@@ -7,13 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan.checks.diagnosis import LISTED_COLUMNS, listed
 from otstan.maps.groups import Grouping
 from otstan.maps.mixture import Mixture
+from otstan.search.start import Start
+from otstan.search.waves import MOST_MODES
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
-from otstan.training.search import MOST_MODES
-from otstan.training.start import Start
-from otstan.trust.diagnosis import LISTED_COLUMNS, listed
 
 LISTED_SCANS = 6
 

@@ -13,17 +13,17 @@ import torch
 from numpy.typing import NDArray
 
 from otstan.capacity import room_for
+from otstan.checks.diagnosis import Diagnosis
+from otstan.checks.tails import FEWEST_DRAWS, USUAL_DRAWS, heavy_tails
 from otstan.climb import Solution
+from otstan.correction.evidence import Evidence
 from otstan.errors import warn
 from otstan.job import Job, running
 from otstan.options import Options, checked_seed
+from otstan.sampling.sample import Sample, with_unstable
 from otstan.stan.priors import NEGLIGIBLE, Priors, read_priors
 from otstan.targets.density import Density
 from otstan.targets.layout import Layout
-from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.evidence import Evidence
-from otstan.trust.sample import Sample, with_unstable
-from otstan.trust.tails import FEWEST_DRAWS, USUAL_DRAWS, heavy_tails
 
 # The dropped constant is measured at this many draws, to see that it is constant.
 CONSTANT_POINTS = 8

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from otstan.correction.evidence import Evidence
 from otstan.draws import Draws, method
 from otstan.errors import ArgumentError
 from otstan.io.files import PathLike
@@ -16,9 +17,8 @@ from otstan.job import running
 from otstan.notes import mode_places
 from otstan.options import Options, check_size, checked_seed, whole_number
 from otstan.posterior import Posterior, draw_more, log_evidence, stream, warn_about
+from otstan.sampling.sampler import Sampler
 from otstan.training.elbow import elbow_curve
-from otstan.trust.evidence import Evidence
-from otstan.trust.sampler import Sampler
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,28 +7,28 @@ from dataclasses import replace
 
 import torch
 
+from otstan.checks.audit import Audit
+from otstan.checks.steps import is_rough
+from otstan.checks.verdict import COVERED, Finding
 from otstan.climb import Climb
 from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
+from otstan.multilevel.choice import Examined
+from otstan.multilevel.structure import FEWEST_GROUPS
+from otstan.multilevel.training import refitted
 from otstan.notes import about_search, about_structure, about_tempering
-from otstan.training.conditional import refitted
+from otstan.sampling.sampler import Attempt, Sampler
+from otstan.search.start import Earlier, Start, find_start
+from otstan.search.warm import rescue_draws
 from otstan.training.convex import can_regress, is_better
 from otstan.training.cover import cover
 from otstan.training.growth import grow
 from otstan.training.modes import grow_several
-from otstan.training.multilevel import Examined
 from otstan.training.rugged import LARGEST_UNSEEN, tile_posterior
-from otstan.training.start import Earlier, Start, find_start
-from otstan.training.structure import FEWEST_GROUPS
 from otstan.training.trained import Trained
-from otstan.training.warm import rescue_draws
-from otstan.trust.audit import Audit
-from otstan.trust.sampler import Attempt, Sampler
-from otstan.trust.steps import is_rough
-from otstan.trust.verdict import COVERED, Finding
 
 # A map closer than this was trained well, and another start would lead to the same one.
 RESCUED_DIVERGENCE = 0.3

@@ -23,12 +23,12 @@ DENSITIES = {
     "mcmc": "x ~ std_normal();",
 }
 PEAK = """
-import sys, otstan, otstan.trust.sampler
+import sys, otstan, otstan.sampling.sampler
 from benchmarks.memory import peak_megabytes, reset_peak
 
 path, method = sys.argv[1:]
 if method == "mcmc":
-    otstan.trust.sampler.Attempt.cheaply = lambda self: None
+    otstan.sampling.sampler.Attempt.cheaply = lambda self: None
 otstan.fit(path, {"W": 2}, seed=1, draws=100).summary()
 before = reset_peak()
 fit = otstan.fit(path, {"W": 3000}, seed=1)

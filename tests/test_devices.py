@@ -14,6 +14,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import otstan
+from otstan.correction.weights import CHUNK_POINTS, weigh
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.maximum import Maximum
@@ -23,7 +24,6 @@ from otstan.stan import open_model
 from otstan.stan.threads import Scheduler
 from otstan.targets.torch_target import TorchDensity
 from otstan.training.adam import adam_steps, path_gradient, score_gradient
-from otstan.trust.weights import CHUNK_POINTS, weigh
 from tests.fake_cuda import FakeCuda, WrongDevice
 
 DIM = 3

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from otstan.checks.diagnosis import Diagnosis
 from otstan.comparison.reach import missed
 from otstan.draws import Draws
 from otstan.errors import ArgumentError, ProgramError
 from otstan.job import one_thread
+from otstan.mcmc import runner
+from otstan.mcmc.convergence import effective_size, rank_diagnostics
 from otstan.posterior import Drawn, Posterior
+from otstan.sampling.sample import Sample, doubtful_outputs
 from otstan.targets.density import Chains, Density
-from otstan.trust import mcmc
-from otstan.trust.convergence import effective_size, rank_diagnostics
-from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sample import Sample, doubtful_outputs
 
 CHAINS = 4
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
@@ -43,7 +43,7 @@ class NutsDraws(Draws):
         points = torch.from_numpy(run.points)
         with one_thread():
             ess, rhat = rank_diagnostics(points)
-            flat, agreed = points.flatten(0, 1), rhat.max() <= mcmc.LARGEST_RHAT
+            flat, agreed = points.flatten(0, 1), rhat.max() <= runner.LARGEST_RHAT
             values = (
                 density.outputs(flat, seed) if agreed else doubtful_outputs(density, flat, seed)
             )

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from otstan import api
+from otstan.checks.diagnosis import REPORT_WIDTH
 from otstan.comparison.nuts import NutsDraws, run_nuts, settings
 from otstan.comparison.table import columns, differences, w2_noise
 from otstan.errors import ArgumentError, warn
@@ -24,7 +25,6 @@ from otstan.result import Fit, posterior_of
 from otstan.stan import check_nuts_options, open_model
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target
-from otstan.trust.diagnosis import REPORT_WIDTH
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from otstan.checks.audit import MEAN_LIMIT, SD_LIMIT
 from otstan.comparison.distances import Array, in_units, interval_difference_ratio, standardized_w2
 from otstan.draws import Draws, record_of
 from otstan.job import one_thread
-from otstan.trust.audit import MEAN_LIMIT, SD_LIMIT
-from otstan.trust.convergence import effective_size
+from otstan.mcmc.convergence import effective_size
 
 # The chance that any column of two exact samplers is marked as differing.
 FALSE_ALARM = 0.01

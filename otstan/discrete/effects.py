@@ -14,9 +14,9 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.records import Record
+from otstan.search.gaussian import laplace
+from otstan.search.start import affine_rounds, find_start
 from otstan.targets.ascent import ascend
-from otstan.training.gaussian import laplace
-from otstan.training.start import affine_rounds, find_start
 
 # Each flip costs an optimisation. Beyond this many, a label is an observation's, and moves little.
 MOST_FLIPS, MOST_DIMENSIONS = 256, 128

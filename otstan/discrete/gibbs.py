@@ -18,10 +18,10 @@ from otstan.discrete.labels import ContinuousView, LabelDensity
 from otstan.discrete.leaps import Leaps, can_leap
 from otstan.discrete.summed import draw_levels
 from otstan.maps.mixture import uniform
+from otstan.mcmc import runner, tuning
+from otstan.mcmc.kernel import Kernel
+from otstan.mcmc.tuning import ACCEPTANCE_AIMS
 from otstan.records import Record
-from otstan.trust import mcmc, tuning
-from otstan.trust.kernel import Kernel
-from otstan.trust.tuning import ACCEPTANCE_AIMS
 
 CHAINS = 32
 # Each round of warm-up has so many sweeps, and then these windows of HMC tuning.
@@ -61,7 +61,7 @@ class GibbsChains(Record):
         return Standardised(density, self.labels, self.effects)
 
 
-class Gibbs(mcmc.Chains):
+class Gibbs(runner.Chains):
     """Each step is a sweep over the labels, and then a trajectory given them."""
 
     moves = "Gibbs sweeps, with Hamiltonian Monte Carlo for any other parameters"

@@ -8,7 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otstan.checks.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
+from otstan.checks.improper import flat_directions
+from otstan.checks.probe import LARGEST_MISSED_SHARE
+from otstan.checks.verdict import COVERED, Finding
 from otstan.climb import Solution
+from otstan.correction.weights import Pool, weigh
 from otstan.discrete import mean_field_training as training
 from otstan.discrete.effects import flipped, measure_effects
 from otstan.discrete.gibbs import CHAINS
@@ -25,18 +30,13 @@ from otstan.options import Convex
 from otstan.pipeline import solve
 from otstan.potentials.quadratic import identity
 from otstan.potentials.ridge import Ridge
+from otstan.sampling.drawer import Drawer
+from otstan.sampling.sample import Sample
+from otstan.sampling.sampler import CHECK_POINTS, Sampler
 from otstan.targets.density import Density
 from otstan.training.convex import can_regress, convex_rounds
 from otstan.training.modes import Share
 from otstan.training.regression import GOAL
-from otstan.trust.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
-from otstan.trust.drawer import Drawer
-from otstan.trust.improper import flat_directions
-from otstan.trust.probe import LARGEST_MISSED_SHARE
-from otstan.trust.sample import Sample
-from otstan.trust.sampler import CHECK_POINTS, Sampler
-from otstan.trust.verdict import COVERED, Finding
-from otstan.trust.weights import Pool, weigh
 
 MISFIT_POINTS = 512
 # A label this certain changes about twice among the audit's points.

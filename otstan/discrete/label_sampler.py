@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from otstan.checks.diagnosis import Method
+from otstan.checks.report import diagnosed
+from otstan.checks.verdict import COVERED, Finding
 from otstan.discrete import gibbs
 from otstan.discrete.effects import Effects
 from otstan.discrete.labels import LabelDensity
@@ -14,13 +17,10 @@ from otstan.discrete.mixed import DiscreteMap
 from otstan.discrete.summed import Summed
 from otstan.errors import BudgetExhausted
 from otstan.job import Job
-from otstan.trust import mcmc
-from otstan.trust.diagnosis import Method
-from otstan.trust.drawer import Drawer
-from otstan.trust.report import diagnosed
-from otstan.trust.sample import Sample, from_chains, with_unstable
-from otstan.trust.sampler import Sampler
-from otstan.trust.verdict import COVERED, Finding
+from otstan.mcmc import runner
+from otstan.sampling.drawer import Drawer
+from otstan.sampling.sample import Sample, from_chains, with_unstable
+from otstan.sampling.sampler import Sampler
 
 LABELLED = Finding("labelled")
 
@@ -112,7 +112,7 @@ class GibbsSampler(Drawer):
         chains = gibbs.Gibbs(density, first, generator)
         # This also makes later draws independent of the last ones.
         chains.warm_up(gibbs.WARM_ROUNDS)
-        run, learnt = mcmc.run_chains(chains, job.options.draws), self.found(LABELLED)
+        run, learnt = runner.run_chains(chains, job.options.draws), self.found(LABELLED)
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
             learnt = learnt.found(Finding("one_start"))
         sample, findings = from_chains(job, run, learnt.findings)

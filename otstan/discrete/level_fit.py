@@ -9,7 +9,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from otstan.checks.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
+from otstan.checks.probe import LARGEST_MISSED_SHARE
+from otstan.checks.verdict import COVERED, Finding
 from otstan.climb import Solution
+from otstan.correction.weights import Pool, weigh
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.mixed import MixedMap
 from otstan.discrete.mixed_training import joined, trained
@@ -22,17 +26,13 @@ from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.options import Convex
 from otstan.potentials.quadratic import identity
 from otstan.rungs import exact_sampler
+from otstan.sampling.sampler import CHECK_POINTS, Sampler
+from otstan.search.start import Start, affine_rounds, find_start
+from otstan.search.waves import box_starts
 from otstan.training.convex import AFFINE_DIVERGENCE, can_regress, convex_rounds
 from otstan.training.cover import common_frame
 from otstan.training.geometry import in_frame
 from otstan.training.modes import grow_several
-from otstan.training.search import box_starts
-from otstan.training.start import Start, affine_rounds, find_start
-from otstan.trust.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
-from otstan.trust.probe import LARGEST_MISSED_SHARE
-from otstan.trust.sampler import CHECK_POINTS, Sampler
-from otstan.trust.verdict import COVERED, Finding
-from otstan.trust.weights import Pool, weigh
 
 SURVEY_POINTS = 256
 # A level this many nats lighter than the heaviest is left out: it would get one draw in ten

@@ -23,9 +23,9 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import triangular
 from otstan.potentials.quadratic import Quadratic, identity
 from otstan.potentials.ridge import Ridge
+from otstan.search.gaussian import balanced_points, factor_of
 from otstan.training.adam import adam_steps
 from otstan.training.convex import unit_rates
-from otstan.training.gaussian import balanced_points, factor_of
 from otstan.training.geometry import euclidean_frame, in_frame, root_of
 
 # With this scale × κ, labels that follow x₂ move the continuous parameters by a negligible amount.

@@ -11,20 +11,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan import rungs
+from otstan.checks.diagnosis import Method
+from otstan.checks.report import diagnosed
+from otstan.checks.verdict import COVERED, Finding
 from otstan.climb import Climb
+from otstan.correction.weights import weigh
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.mixed import DiscreteMap
 from otstan.job import Job
 from otstan.maps.mixture import uniform
 from otstan.pipeline import ascend_ladder
 from otstan.records import Record
-from otstan.trust.diagnosis import Method
-from otstan.trust.drawer import Drawer
-from otstan.trust.report import diagnosed
-from otstan.trust.sample import Sample, with_unstable
-from otstan.trust.sampler import BATCH_DRAWS, Attempt, Sampler
-from otstan.trust.verdict import COVERED, Finding
-from otstan.trust.weights import weigh
+from otstan.sampling.drawer import Drawer
+from otstan.sampling.sample import Sample, with_unstable
+from otstan.sampling.sampler import BATCH_DRAWS, Attempt, Sampler
 
 # The masses' errors may add this share to the Monte Carlo variance of a level's probability,
 # and no level spends more than this many points for each of its draws to get there.

@@ -9,7 +9,7 @@ from otstan.discrete.labels import LabelDensity
 from otstan.discrete.summed import ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE, Summed, draw_levels
 from otstan.errors import ProgramError
 from otstan.job import Job
-from otstan.training.search import STAN_RADIUS
+from otstan.search.waves import STAN_RADIUS
 
 # As Stan does, try about 100 starts. With fewer than ENOUGH accepted, labels are built up instead.
 TRIES, ENOUGH = 96, 8

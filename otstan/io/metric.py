@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from otstan.errors import ArgumentError
 from otstan.job import one_thread
 from otstan.posterior import Posterior
-from otstan.trust.sampler import Sampler
+from otstan.sampling.sampler import Sampler
 
 # This many draws give each variance to 5%. A fit with fewer uses its map's instead.
 FEWEST_DRAWS = 1000

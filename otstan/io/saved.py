@@ -19,10 +19,10 @@ from otstan.io.schema import TAGS, SavedFit, SavedModel
 from otstan.job import one_thread
 from otstan.maps.continuous import standard_normal
 from otstan.posterior import Posterior
+from otstan.sampling.sample import Sample
 from otstan.stan import check_data
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
-from otstan.trust.sample import Sample
 
 DATA = "data.json"
 # The map and the density are evaluated at this many points, to see that they are unchanged.

@@ -7,16 +7,19 @@ from typing import Any, Literal
 
 from torch import Tensor
 
+from otstan.checks import audit, diagnosis, verdict
 from otstan.discrete import effects, gibbs, label_fit, label_sampler, mean_field, mixed, strata
 from otstan.io.codec import Upgrade
 from otstan.maps import conditional, continuous, features, groups, mixture, noncentring, proposal
+from otstan.mcmc import kernel
+from otstan.multilevel.sampler import ConditionalSampler
 from otstan.posterior import Provenance
 from otstan.potentials import maximum, quadratic, ridge
 from otstan.records import Record
+from otstan.sampling import sampler
+from otstan.sampling.sample import Sample
 from otstan.stan import Program
 from otstan.targets.layout import Layout
-from otstan.trust import audit, diagnosis, kernel, nested, sampler, verdict
-from otstan.trust.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ TAGS: dict[str, type] = {
     "Kernel": kernel.Kernel,
     "Finding": verdict.Finding,
     "Sampler": sampler.Sampler,
-    "ConditionalSampler": nested.ConditionalSampler,
+    "ConditionalSampler": ConditionalSampler,
     "MixedMap": mixed.MixedMap,
     "MeanFieldMap": mean_field.MeanFieldMap,
     "Stratum": strata.Stratum,

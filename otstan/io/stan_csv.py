@@ -16,7 +16,7 @@ from otstan.io.files import PathLike, atomic, config_of
 from otstan.targets.layout import Layout, variable_of
 
 if TYPE_CHECKING:
-    from otstan.trust.diagnosis import Diagnosis
+    from otstan.checks.diagnosis import Diagnosis
 
 # The release of CmdStan whose layout these files follow. cmdstanpy needs one to be named.
 STAN_VERSION = {"major": "2", "minor": "37", "patch": "0"}

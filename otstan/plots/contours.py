@@ -21,7 +21,7 @@ from otstan.posterior import Posterior
 from otstan.quantiles import queries
 from otstan.quantiles.levels import Array
 from otstan.quantiles.ordering import Ordering
-from otstan.trust.sample import Sample
+from otstan.sampling.sample import Sample
 
 SIGN_LEVEL, SHOWN_DRAWS, CURVE_POINTS = 0.99, 4000, 400
 DEFAULT_PAIRS, MOST_PAIRS = 4, 10

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from otstan.checks.diagnosis import listed
 from otstan.plots.canvas import DARK, DRAWS, LIGHT, axes_or_new, heading, percent, stacked
 from otstan.plots.selection import (
     PAGE_ROWS,
@@ -20,7 +21,6 @@ from otstan.posterior import Posterior
 from otstan.quantiles.boxes import calibrated_box
 from otstan.quantiles.levels import Array
 from otstan.targets.layout import variable_of
-from otstan.trust.diagnosis import listed
 
 # An interval can be read while it is no shorter than this share of its axis.
 LEGIBLE = 1 / 12

@@ -15,8 +15,8 @@ from otstan.posterior import Posterior, draw_more
 from otstan.quantiles.calibration import cached, continuous_map, derived_seed
 from otstan.quantiles.levels import Array
 from otstan.quantiles.names import chosen_columns
+from otstan.sampling.sample import Sample
 from otstan.targets.layout import variable_of
-from otstan.trust.sample import Sample
 
 # Fewer draws than this give ragged contours and intervals.
 FEWEST_DRAWS = 1000

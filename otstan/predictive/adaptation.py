@@ -14,12 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from otstan.job import Job
-from otstan.maps.mixture import uniform
-from otstan.predictive.omitted import Estimate, Omitted
-from otstan.predictive.stretch import Stretched, stretched
-from otstan.trust.hmc import State, transition
-from otstan.trust.probe import (
+from otstan.checks.probe import (
     DOUBTFUL_DIVERGENCE,
     LEAPFROG_STEPS,
     LONG,
@@ -27,8 +22,13 @@ from otstan.trust.probe import (
     SHORT,
     STEP_RANGE,
 )
-from otstan.trust.resample import resample
-from otstan.trust.weights import Pool, weigh
+from otstan.correction.resample import resample
+from otstan.correction.weights import Pool, weigh
+from otstan.job import Job
+from otstan.maps.mixture import uniform
+from otstan.mcmc.hmc import State, transition
+from otstan.predictive.omitted import Estimate, Omitted
+from otstan.predictive.stretch import Stretched, stretched
 
 # The pool grows by this many points until the error, in nats, is that of a typical refit.
 POOL_POINTS, MOST_POOL_POINTS, ERROR_AIM, LARGEST_ERROR = 1024, 8192, 0.03, 0.06

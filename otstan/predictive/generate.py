@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.capacity import room_for
+from otstan.checks.diagnosis import listed
 from otstan.errors import ArgumentError, OtstanError, ProgramError, warn
 from otstan.job import one_thread
+from otstan.mcmc.convergence import effective_size
 from otstan.options import check_size
 from otstan.posterior import Drawn, marked, stream
+from otstan.sampling.sample import doubtful_outputs
 from otstan.stan import Program, StanDensity, open_model, program_of, read_data
 from otstan.targets.density import Density
 from otstan.targets.layout import Layout, variable_of
-from otstan.trust.convergence import effective_size
-from otstan.trust.diagnosis import listed
-from otstan.trust.sample import doubtful_outputs
 
 # Keeps these random numbers apart from those of `sample` at the same seed.
 STREAM = 2**31

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from otstan.checks.diagnosis import REPORT_WIDTH, listed
+from otstan.correction.weights import PARETO_LIMIT
 from otstan.errors import ArgumentError, warn
 from otstan.job import PROGRESS_DELAY
 from otstan.options import Options, checked_seed, whole_number
@@ -19,8 +21,6 @@ from otstan.predictive.adaptation import LARGEST_ERROR
 from otstan.predictive.mending import mend, unreliable
 from otstan.predictive.omitted import Known
 from otstan.predictive.psis import Smoothed, smoothed
-from otstan.trust.diagnosis import REPORT_WIDTH, listed
-from otstan.trust.weights import PARETO_LIMIT
 
 # Beyond this k the weights have no variance, and the error of PSIS is more than it seems.
 NO_VARIANCE = 0.5

@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otstan.correction.weights import Pool
 from otstan.job import Job
 from otstan.maps.mixture import categorical
 from otstan.maps.proposal import Proposal, Proposed
 from otstan.predictive.omitted import Omitted
-from otstan.trust.weights import Pool
 
 # The directions are those of this many gradients, down to this share of the strongest.
 GRADIENTS, FAINTEST_DIRECTION, MOST_DIRECTIONS = 32, 0.02, 8

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from otstan.errors import ArgumentError, OtstanError, warn
 from otstan.maps.continuous import Map
 from otstan.posterior import Posterior, draw_more, stream
-from otstan.trust.sample import Sample
+from otstan.sampling.sample import Sample
 
 T = TypeVar("T")
 

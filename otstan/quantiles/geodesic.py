@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otstan.checks.diagnosis import Diagnosis
 from otstan.errors import ArgumentError, OtstanWarning, warn
 from otstan.options import Options, checked_device, whole_number
 from otstan.pipeline import solve
@@ -21,12 +22,11 @@ from otstan.quantiles import calibration
 from otstan.quantiles.coupling import bures_frame, couple
 from otstan.quantiles.names import unconstrained
 from otstan.quantiles.queries import computing
+from otstan.sampling.sample import Sample
 from otstan.stan import StanDensity, open_model
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.training.geometry import root_of
-from otstan.trust.diagnosis import Diagnosis
-from otstan.trust.sample import Sample
 
 # The covariances are dense.
 LARGEST_DIMENSION = 1000

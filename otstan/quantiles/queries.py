@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from otstan.checks.diagnosis import listed
 from otstan.errors import ArgumentError, warn
 from otstan.io.tables import draws_pd
 from otstan.job import one_thread
@@ -30,9 +31,8 @@ from otstan.quantiles.levels import Array, Levels, checked_level
 from otstan.quantiles.marginal import fit_marginal
 from otstan.quantiles.names import check_finite, chosen_columns, given_columns
 from otstan.quantiles.ordering import VOID_DRAWS, Joint, Ordering, void_below
+from otstan.sampling.sample import Sample
 from otstan.targets.layout import Layout, variable_of
-from otstan.trust.diagnosis import listed
-from otstan.trust.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,6 +11,7 @@ from operator import add
 import torch
 from torch import Tensor
 
+from otstan.correction.weights import Pool, weigh
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
@@ -22,7 +23,6 @@ from otstan.training import regression
 from otstan.training.adam import adam_steps, path_gradient
 from otstan.training.focus import focused
 from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count, with_units
-from otstan.trust.weights import Pool, weigh
 
 # Below this divergence, correcting an affine map's draws costs less than training a better map.
 AFFINE_DIVERGENCE = 0.1

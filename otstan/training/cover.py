@@ -32,7 +32,7 @@ BALANCE_POINTS, SMALL_BALANCE_POINTS = 2**15, 2**12
 BALANCE_STEPS, BALANCE_TOLERANCE, BALANCE_SMOOTHING = 40, 5e-4, 0.05
 RECENTERINGS = 3
 STEPS, BATCH, COSTLY_BATCH, RATE = 250, 512, 192, 0.04
-# Each point costs d³. Corrected draws do not depend on this map, so beyond this d its batch shrinks.
+# Each point costs d³. Corrected draws do not depend on this map, so past this d its batch shrinks.
 FULL_BATCH_DIM, SMALLEST_BATCH = 20, 32
 # The Gaussians stand in for the posterior, at no cost, when they are this close to it.
 STAND_IN_DIVERGENCE = 0.02
@@ -102,7 +102,9 @@ def cover(
     if misfit > STAND_IN_DIVERGENCE and affordable:
         target, batch = job.density, COSTLY_BATCH
     if job.options.correct and count > 1:
-        batch = max(SMALLEST_BATCH, min(batch, int(BATCH * (FULL_BATCH_DIM / job.density.dim) ** 3)))
+        batch = max(
+            SMALLEST_BATCH, min(batch, int(BATCH * (FULL_BATCH_DIM / job.density.dim) ** 3))
+        )
 
     x = _sobol(job, BALANCE_POINTS)
     first = charts[0]

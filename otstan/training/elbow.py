@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from otstan.correction.weights import weigh
 from otstan.errors import ArgumentError
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
@@ -11,10 +12,9 @@ from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive
 from otstan.potentials.ridge import Ridge
+from otstan.sampling.sampler import Sampler
+from otstan.search.gaussian import factor_of
 from otstan.training.cover import cover
-from otstan.training.gaussian import factor_of
-from otstan.trust.sampler import Sampler
-from otstan.trust.weights import weigh
 
 POINTS = 8192
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import torch
 
+from otstan.correction.weights import Pool
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import CHECKING_SHARES, Defensive
-from otstan.trust.weights import Pool
 
 # A point is under-served when its weight would be this many times the average.
 HEAVY_WEIGHT, WEIGHT_CAP = 2.0, 20.0

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from otstan.checks.audit import LARGEST_DIVERGENCE, Audit, audit
+from otstan.correction.weights import Pool, weigh
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.ridge import Ridge
+from otstan.search.start import Earlier, Start, affine_rounds, from_draws
 from otstan.training.convex import (
     AFFINE_DIVERGENCE,
     COMPARISON_POINTS,
@@ -23,11 +26,8 @@ from otstan.training.convex import (
 from otstan.training.geometry import in_geometry
 from otstan.training.inherit import can_inherit, carried, inherited
 from otstan.training.sinkhorn import sinkhorn_step
-from otstan.training.start import Earlier, Start, affine_rounds, from_draws
 from otstan.training.trained import Trained, checked
 from otstan.training.units import MOST_PARAMETERS, doubled, parameter_count
-from otstan.trust.audit import LARGEST_DIVERGENCE, Audit, audit
-from otstan.trust.weights import Pool, weigh
 
 DOUBLINGS = 2
 

@@ -6,11 +6,14 @@ from collections.abc import Generator
 
 import torch
 
+from otstan.checks.audit import audit
+from otstan.correction.weights import Pool
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.options import Convex, Options
 from otstan.potentials.ridge import Ridge
+from otstan.search.start import Earlier
 from otstan.training import regression
 from otstan.training.convex import (
     AFFINE_DIVERGENCE,
@@ -19,10 +22,7 @@ from otstan.training.convex import (
     proposal_for,
     worth_refining,
 )
-from otstan.training.start import Earlier
 from otstan.training.trained import Trained, checked
-from otstan.trust.audit import audit
-from otstan.trust.weights import Pool
 
 # An earlier fit's potential is kept if its divergence on the new data is within this factor.
 STILL_FITS = 1.5

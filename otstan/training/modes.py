@@ -7,22 +7,22 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from otstan.correction.weights import Pool, weigh
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive
 from otstan.options import Convex
+from otstan.sampling.sampler import Sampler
+from otstan.search.gaussian import gaussian_rounds
+from otstan.search.start import Start
+from otstan.search.waves import matters
 from otstan.targets.density import Density, Derived
 from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds
 from otstan.training.cover import common_frame, cover
-from otstan.training.gaussian import gaussian_rounds
 from otstan.training.geometry import in_frame
 from otstan.training.growth import grow
-from otstan.training.search import matters
-from otstan.training.start import Start
 from otstan.training.trained import Trained
-from otstan.trust.sampler import Sampler
-from otstan.trust.weights import Pool, weigh
 
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otstan.correction.weights import Pool
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap, reference_log_prob
 from otstan.maps.proposal import TRAINING_SHARES, Defensive
@@ -16,7 +17,6 @@ from otstan.potentials.ridge import Ridge
 from otstan.potentials.scores import moved, scores
 from otstan.targets.density import Density
 from otstan.training.units import parameter_count
-from otstan.trust.weights import Pool
 
 POINTS_PER_PARAMETER, FEWEST_POINTS = 3, 768
 REMEMBERED_ROUNDS, STEPS_PER_ROUND = 3, 2

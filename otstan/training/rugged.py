@@ -8,20 +8,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otstan.correction.weights import weigh
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive
-from otstan.training.axes import read_axes
+from otstan.mcmc.hmc import State
+from otstan.sampling.sampler import Sampler
+from otstan.search.axes import read_axes
+from otstan.search.gaussian import factor_of
+from otstan.search.tempering import Reference, temper
+from otstan.search.tiling import joined, pooled, tiled
+from otstan.search.waves import MOST_MODES
 from otstan.training.cover import common_frame, cover
-from otstan.training.gaussian import factor_of
 from otstan.training.geometry import in_frame, in_geometry
-from otstan.training.search import MOST_MODES
-from otstan.training.tempering import Reference, temper
-from otstan.training.tiling import joined, pooled, tiled
-from otstan.trust.hmc import State
-from otstan.trust.sampler import Sampler
-from otstan.trust.weights import weigh
 
 LARGEST_DIMENSION = 100
 # A population has this many points, or so many for each dimension, and then more as needed.

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from otstan.job import within_budget
 from otstan.maps.continuous import TransportMap
+from otstan.search.gaussian import balanced_points
 from otstan.training.adam import adam_steps
-from otstan.training.gaussian import balanced_points
 
 # Solving for a plan is slow, so each one sets goals that many cheap steps then move towards.
 POINTS, PLANS, STEPS, RATE = 512, 4, 60, 0.04

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from otstan.checks.audit import Audit
+from otstan.correction.weights import Pool, weigh
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
-from otstan.trust.audit import Audit
-from otstan.trust.sampler import CHECK_POINTS, Sampler
-from otstan.trust.weights import Pool, weigh
+from otstan.sampling.sampler import CHECK_POINTS, Sampler
 
 
 @dataclass(frozen=True)

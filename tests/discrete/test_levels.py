@@ -119,7 +119,7 @@ def test_a_level_with_two_modes(fit):
 
 
 def test_levels_that_need_mcmc_keep_their_masses(fit, monkeypatch):
-    monkeypatch.setattr("otstan.trust.sampler.Attempt.cheaply", lambda attempt: None)
+    monkeypatch.setattr("otstan.sampling.sampler.Attempt.cheaply", lambda attempt: None)
     result = fit(TWO_NORMALS, discrete={"k": [1, 2]})
     assert (result.diagnose().verdict, result.diagnose().method) == ("corrected", "mcmc")
     assert variation(result, "k", [1, 2], [1 / 3, 2 / 3]) < 0.02

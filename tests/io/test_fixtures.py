@@ -27,7 +27,7 @@ def test_a_stored_fit_is_reproduced_and_draws_more(file):
         stored = expected["observed"][name]
         assert value == stored or np.allclose(value, stored, rtol=1e-9, atol=1e-12), name
     if doubtful:
-        with pytest.warns(otstan.OtstanWarning, match="improper.* y.*proper priors"):
+        with pytest.warns(otstan.OtstanWarning, match="improper.* y.*proper prior"):
             assert fit.sample(100, seed=1, progress=False).diagnose().verdict == "unreliable"
         return
     more = fit.sample(2000, seed=1, progress=False)

@@ -8,15 +8,15 @@ from scipy import special, stats
 
 import otstan
 from benchmarks.hierarchies import CENTRED, NONCENTRED, NormalHierarchy
+from otstan.checks.probe import LARGEST_MISSED_SHARE
+from otstan.correction.weights import weigh
 from otstan.errors import ArgumentError
 from otstan.job import running
 from otstan.maps.conditional import ConditionalMap
+from otstan.multilevel.marginal import Marginal
+from otstan.multilevel.necks import LARGEST_UNVISITED, missed_tails, unvisited_tails
 from otstan.options import Options
 from otstan.result import posterior_of
-from otstan.trust.marginal import Marginal
-from otstan.trust.necks import LARGEST_UNVISITED, missed_tails, unvisited_tails
-from otstan.trust.probe import LARGEST_MISSED_SHARE
-from otstan.trust.weights import weigh
 
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95])
 NECK = NormalHierarchy(40, 0.1)

@@ -6,9 +6,9 @@ import torch
 import otstan
 from otstan.job import running
 from otstan.maps.groups import Grouping
+from otstan.multilevel.design import Design
 from otstan.options import Options
 from otstan.targets.torch_target import TorchDensity
-from otstan.training.design import Design
 
 SHARED = torch.tensor([0])
 # Coordinates 1 to 5 meet only through 6 and 7.

@@ -3,9 +3,9 @@ import torch
 
 import otstan
 from otstan.job import running
+from otstan.multilevel.structure import Structure
 from otstan.options import Options
 from otstan.targets.torch_target import TorchDensity
-from otstan.training.structure import Structure
 
 
 def read(log_density, dim, seed=1):

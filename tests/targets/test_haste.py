@@ -13,9 +13,9 @@ from otstan.discrete.summed import Summed
 from otstan.errors import ArgumentError
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
+from otstan.mcmc.kernel import Changed
 from otstan.stan import Program, engines, open_model
 from otstan.training.modes import Share
-from otstan.trust.kernel import Changed
 
 DECAY = "functions { vector decay(real t, vector y, real k) { return -k * y; } }"
 SOLVED = "target += ode_rk45(decay, [1.0]', 0, {1.0}, k)[1, 1];"

@@ -7,9 +7,9 @@ from scipy import stats
 
 import otstan
 from benchmarks.mixture_targets import PROGRAM, TARGETS
+from otstan.correction.weights import weigh
 from otstan.potentials.ridge import Ridge
 from otstan.training import elbow
-from otstan.trust.weights import weigh
 
 pytestmark = pytest.mark.slow
 

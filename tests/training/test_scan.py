@@ -10,10 +10,10 @@ from scipy import stats
 import otstan
 from otstan.job import Job
 from otstan.options import Options
+from otstan.search.axes import read_axes
+from otstan.search.start import find_start
 from otstan.stan import Program, open_model
 from otstan.targets.torch_target import TorchDensity
-from otstan.training.axes import read_axes
-from otstan.training.start import find_start
 
 pytestmark = pytest.mark.filterwarnings("ignore:The draws are unreliable")
 

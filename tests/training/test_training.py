@@ -7,8 +7,8 @@ import otstan
 from otstan.maps.continuous import TransportMap
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
+from otstan.search.gaussian import gaussian_rounds, laplace
 from otstan.targets.torch_target import TorchDensity
-from otstan.training.gaussian import gaussian_rounds, laplace
 from otstan.training.sinkhorn import sinkhorn_step
 from otstan.training.units import with_units
 

@@ -1,0 +1,1 @@
+"""Checks that add findings, the rule that makes them a verdict, and its words."""

@@ -1,0 +1,88 @@
+"""Columns whose tails are too heavy for their means and sds to be pinned down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from otstan.mcmc.convergence import COLUMN_BLOCK, effective_size
+from otstan.targets.layout import Layout
+
+# An sd with this standard error misses the truth by 10% about once in twenty times. The error is
+# that of the usual number of draws, unless there are more.
+UNSTABLE_SD, USUAL_DRAWS = 0.05, 4000
+# A Pareto shape is read off these quantiles of the distance from the median: first across the
+# shoulder of the tail, which chains do explore, and then further out.
+TAIL_LEVELS = (0.9, 0.975, 0.995)
+# Beyond a shape of one half there is no variance. A tail counts as beyond it if both shapes are,
+# or if the shoulder is far beyond and the rest may only have been cut short.
+NO_VARIANCE, STEEP_SHOULDER, CUT_SHORT = 0.5, 0.7, 0.3
+FEWEST_DRAWS, MOST_DRAWS = 1000, 100_000
+# A column with so few values, such as a rare indicator, has no tail.
+FEW_VALUES = 10
+# Chains have explored a tail if they enter and leave its last 1% as often as this many
+# independent draws would: ten times.
+FAR_SHARE, FAR_EFFECTIVE = 0.01, 1000
+
+
+@dataclass(frozen=True)
+class HeavyTail:
+    name: str
+    column: int
+    wild: bool
+    """Whether it falls as slowly as a tail with no variance."""
+    cut_short: bool
+    """Whether it starts like one, and then ends too soon."""
+
+
+def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
+    """The columns whose sd even exact draws would leave unstable, the worst first."""
+    values = values[:MOST_DRAWS]
+    if len(values) < FEWEST_DRAWS or not values.size:
+        return []
+    blocks = np.split(values, range(COLUMN_BLOCK, values.shape[1], COLUMN_BLOCK), axis=1)
+    errors = np.concatenate(list(map(_sd_errors, blocks)))
+    # A sample that lacks its tail's far end understates the error, by up to about half.
+    suspects = np.count_nonzero(errors > UNSTABLE_SD / 2)
+    found = []
+    for index in np.argsort(-errors)[:suspects].tolist():
+        column = values[~np.isnan(values[:, index]), index]
+        if len(np.unique(column)) <= FEW_VALUES:
+            continue
+        shoulder, further = _shapes(column)
+        wild = shoulder > STEEP_SHOULDER and further > CUT_SHORT
+        wild |= min(shoulder, further) > NO_VARIANCE and errors[index] > UNSTABLE_SD
+        if wild or errors[index] > UNSTABLE_SD:
+            cut_short = wild and further < NO_VARIANCE
+            found.append(HeavyTail(layout.columns[index], index, bool(wild), bool(cut_short)))
+    return found
+
+
+def _sd_errors(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Relative standard errors. A failed value counts as a typical one, an infinite one as huge."""
+    missing = np.isnan(values)
+    values = np.where(missing, values[missing.argmin(0), range(values.shape[1])], values)
+    values = values.clip(-1e70, 1e70)
+    with np.errstate(all="ignore"):
+        squares = np.square(values - values.mean(0))
+        errors = squares.std(0) / squares.mean(0) / 2 / max(len(values), USUAL_DRAWS) ** 0.5
+    return np.nan_to_num(errors)
+
+
+def _shapes(column: NDArray[np.float64]) -> NDArray[np.float64]:
+    with np.errstate(all="ignore"):
+        sizes = np.quantile(np.abs(column - np.median(column)), TAIL_LEVELS)
+        return np.diff(np.log(sizes)) / -np.diff(np.log1p(-np.array(TAIL_LEVELS)))
+
+
+def explored(tail: HeavyTail, values: NDArray[np.float64], chains: int) -> bool:
+    """Whether chain-after-chain `values` can be trusted for the quantiles of a heavy tail.
+
+    R-hat and the ESS go by ranks, and pass however poorly the chains move in the far end.
+    """
+    sizes = np.abs(values[:, tail.column] - np.median(values[:, tail.column]))
+    far = torch.from_numpy(sizes > np.quantile(sizes, 1 - FAR_SHARE)).double()
+    return not tail.cut_short and float(effective_size(far.view(chains, -1, 1))) >= FAR_EFFECTIVE

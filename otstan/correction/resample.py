@@ -1,0 +1,133 @@
+"""Correction by importance resampling, from a pool large enough to repeat few draws."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from otstan.correction.weights import Pool, weigh
+from otstan.maps.mixture import uniform
+from otstan.maps.proposal import Proposal
+from otstan.mcmc.convergence import COLUMN_BLOCK
+from otstan.targets.density import Density
+
+# At most 5% of the draws may be duplicates. The pool is sized for a little less.
+DUPLICATE_LIMIT, DUPLICATE_AIM = 0.05, 0.04
+# The draws must be worth this share of as many independent ones, so no point is repeated often.
+EFFECTIVE_SHARE = 0.85
+# With a smaller share of effective points, MCMC is both cheaper and safer.
+SMALLEST_ESS_SHARE = 0.05
+# A pool may grow to this multiple of the draws, which is about what MCMC would cost.
+LARGEST_POOL = 24
+# Few draws are corrected with as much care as this many: the pool is also the evidence.
+FEWEST_DRAWS = 2000
+# A repeated point far in one parameter's tail matters more than the count of duplicates shows.
+# Repeats may add this much, times 1 / draws, to the squared error of a mean and of an sd: at
+# 4,000 draws, 0.013 sd and 2.2%.
+MEAN_EXCESS, SD_EXCESS = 0.7, 2.0
+MOMENT_DRAWS, INSPECTED_POINTS = 512, 64
+# Where the weights have a real tail, a small pool may hold too few of its points, or too many,
+# without showing it. It is then at least this multiple of the draws, up to so many points.
+TAILED_POOL, TAILED_POINTS = 4, 16_000
+SIZE_STEP, LARGEST_GROWTH = 1.03, 3.0
+
+
+def _serves(weights: Tensor, draws: float) -> bool:
+    """Whether systematic resampling would give few duplicates, in expectation."""
+    counts = draws * weights
+    whole = counts.floor()
+    squares = whole.square() + (2 * whole + 1) * (counts - whole)
+    duplicates = (counts - 1).clamp(min=0).sum()
+    return bool(duplicates <= DUPLICATE_AIM * draws and squares.sum() * EFFECTIVE_SHARE <= draws)
+
+
+def _capacity(pool: Pool) -> float:
+    """The most draws that the pool serves, by bisection."""
+    low, high = 1.0, float(len(pool))
+    while high > low * 1.01:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if _serves(pool.weights, middle) else (low, middle)
+    return low
+
+
+def output_scores(
+    density: Density, pool: Pool, points: Tensor, generator: torch.Generator
+) -> Tensor:
+    """The z-scores of these points' parameters and transformed parameters, on the CPU."""
+    typical = pool.points[resample(pool, MOMENT_DRAWS, generator)]
+    values = torch.from_numpy(density.outputs(torch.cat([points, typical]), 0, generated=False))
+    values, typical = values.split([len(points), MOMENT_DRAWS])
+    scores = ((values - typical.mean(0)) / typical.std(0)).nan_to_num(0, 0, 0)
+    # A column that barely varies, such as a rare indicator, has no sd to speak of.
+    return scores.clamp(-(MOMENT_DRAWS**0.5), MOMENT_DRAWS**0.5)
+
+
+def _influence(density: Density, pool: Pool, draws: int, generator: torch.Generator) -> float:
+    """How many times larger the pool must be for its repeated points to move no estimate."""
+    counts, heaviest = (draws * pool.weights).topk(INSPECTED_POINTS)
+    counts, heaviest = counts[counts > 2, None].cpu(), heaviest[counts > 2]
+    if not len(heaviest):
+        return 0.0
+    scores = output_scores(density, pool, pool.points[heaviest], generator)
+    repeats = counts * (counts - 2) / draws
+    mean = (repeats * scores.square()).sum(0) / MEAN_EXCESS
+    sd = (repeats * ((scores.square() - 1) / 2).square()).sum(0) / SD_EXCESS
+    return math.sqrt(float(mean.maximum(sd).max()))
+
+
+def grow_pool(
+    density: Density, proposal: Proposal, pool: Pool, draws: int, generator: torch.Generator
+) -> tuple[Pool, bool]:
+    """Enlarge the pool until it serves `draws`, and say whether its weights are sound."""
+    draws = max(draws, FEWEST_DRAWS)
+    while pool.ess > 0:
+        capacity = _capacity(pool)
+        shortfall = draws / capacity
+        if not pool.harmless_tail:
+            shortfall = max(shortfall, min(TAILED_POOL * draws, TAILED_POINTS) / len(pool))
+        if shortfall <= 1:
+            shortfall = _influence(density, pool, draws, generator)
+        if shortfall <= 1 and pool.light_tailed:
+            return pool, True
+        # A single large weight is diluted as the pool grows, so a poor share must be confirmed.
+        hopeless = pool.ess < SMALLEST_ESS_SHARE * len(pool) and (
+            len(pool) > 4 * draws or pool.affinity < 0.5
+        )
+        confirmed_heavy = capacity >= 4 * draws and not pool.light_tailed
+        if hopeless or confirmed_heavy or len(pool) >= LARGEST_POOL * draws:
+            break
+        growth = SIZE_STEP * shortfall if shortfall > 1 else 1.5
+        extra = math.ceil(len(pool) * (min(growth, LARGEST_GROWTH) - 1))
+        extra = min(extra, LARGEST_POOL * draws - len(pool))
+        pool += weigh(density, proposal, extra, generator)
+    return pool, False
+
+
+def systematic(weights: Tensor, draws: int, offset: Tensor) -> Tensor:
+    """Ascending indices, each as often as its weight asks, to within one."""
+    cumulative, steps = weights.cumsum(0), torch.arange(draws, device=weights.device)
+    return torch.searchsorted(cumulative, (steps + offset) / draws * cumulative[-1])
+
+
+def resample(pool: Pool, draws: int, generator: torch.Generator) -> Tensor:
+    """Indices of `draws` points in random order, by systematic resampling."""
+    # The expected share of duplicates is below the limit, so few offsets are ever refused.
+    for offset in uniform(32, pool.weights, generator):
+        chosen = systematic(pool.weights, draws, offset)
+        if int((chosen.diff() == 0).sum()) <= DUPLICATE_LIMIT * draws:
+            break
+    return chosen[torch.randperm(draws, generator=generator).to(chosen.device)]
+
+
+def effective_draws(chosen: Tensor, values: Tensor) -> Tensor:
+    """Each column's effective sample size, given which draws are copies of each other."""
+    copies = chosen.bincount()[chosen].to(values)
+    inflation = values.new_empty(values.shape[1])
+    for block, out in zip(
+        values.split(COLUMN_BLOCK, 1), inflation.split(COLUMN_BLOCK), strict=True
+    ):
+        squared = (block - block.nanmean(0)).square_().nan_to_num_(0, 0)
+        out.copy_(((copies @ squared) / squared.sum(0)).nan_to_num(1))
+    return len(chosen) / inflation.clamp(min=copies.mean())

@@ -1,0 +1,1 @@
+"""One runner of exact chains, its kernels, and their diagnostics."""

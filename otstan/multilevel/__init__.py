@@ -1,0 +1,1 @@
+"""Finding, fitting and checking a conditional map."""

@@ -1,0 +1,151 @@
+"""From a density to a conditional map, if it has the structure for one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.maps.groups import Grouping
+from otstan.multilevel.design import Design, Summit, summit
+from otstan.multilevel.frames import LARGEST_FRAME, coupled
+from otstan.multilevel.given import Given
+from otstan.multilevel.structure import CROSSED_LEVELS, Structure
+from otstan.multilevel.training import Fitted, fit_conditional, polished
+from otstan.sampling.sampler import Attempt
+from otstan.search.start import Earlier
+from otstan.search.waves import box_starts
+
+START_RADII, GIVEN_DRAWS = (0.1, 2.0), 4
+# Above the first divergence another reading is tried, and above the second the convex family too.
+CLOSE, CONVINCING = 1.2, 8.0
+# Only a map that is this many times worse is given up, so that chance does not choose the pool.
+WORSE = 1.5
+
+
+@dataclass(frozen=True)
+class Examined:
+    fitted: Fitted
+    attempt: Attempt
+
+    @property
+    def divergence(self) -> float:
+        return self.attempt.weighed().divergence
+
+    @property
+    def convincing(self) -> bool:
+        """Whether there is no call to see what one convex map would do."""
+        sampler = self.attempt.sampler
+        usable = self.attempt.job.options.correct or bool(sampler.audit and sampler.audit.passes())
+        return usable and sampler.scattered is None and self.divergence < CONVINCING
+
+
+class Multilevel:
+    """A job's conditional maps. The structure is read once, and no reading is fitted twice."""
+
+    def __init__(self, job: Job, draws: Tensor | None) -> None:
+        self.job, self.draws = job, draws
+        self.leads: list[Tensor] = []
+        """Whole points in modes that no conditional map could cover."""
+        self.examined: list[Examined] = []
+        self.tried: set[tuple[int, ...]] = set()
+
+    @cached_property
+    def _given(self) -> Tensor:
+        job, draws = self.job, self.draws
+        given = [
+            job.density.initial_point(values, job.seed())[None] for values in job.options.inits
+        ]
+        if draws is not None:
+            given.append(draws[torch.linspace(0, len(draws) - 1, GIVEN_DRAWS).long()])
+        if isinstance(earlier := job.options.warm_start, Earlier):
+            given += [part.center[None] for part in earlier.metric.parts]
+        return torch.cat([box_starts(job, 0), *(points.to(job.options.device) for points in given)])
+
+    @cached_property
+    def _structure(self) -> Structure | None:
+        return Structure.of(self.job, self._given[0] if len(self._given) else None)
+
+    def best(self, *, eager: bool) -> Examined | None:
+        """The first map that is close to the posterior, or else the closest so far.
+
+        With `eager`, any number of groups will do, and so will locals that are only Gaussian.
+        """
+        for fitted in self._maps(eager):
+            found = self._examined(fitted)
+            # Weights with a tail would need a far larger pool than one more look costs.
+            if found.divergence < CLOSE and not (pool := found.attempt.weighed()).harmless_tail:
+                if better := polished(fitted, pool):
+                    again = self._examined(better)
+                    found = again if again.divergence < WORSE * found.divergence else found
+            self.examined.append(found)
+            if self.examined[-1].divergence < CLOSE:
+                break
+        return min(self.examined, key=lambda found: found.divergence, default=None)
+
+    def _examined(self, fitted: Fitted) -> Examined:
+        attempt = Attempt(self.job, fitted.sampler, marginal=fitted.design.marginal)
+        attempt.examine()
+        return Examined(fitted, attempt)
+
+    def _maps(self, eager: bool) -> Iterator[Fitted]:
+        """One for each reading of the structure, the likeliest first."""
+        job = self.job
+        with job.stage("start"):
+            if self.leads or (structure := self._structure) is None:
+                return
+            grouping = structure.independent(eager)
+            crossed = grouping is not None and structure.crossed(grouping)
+        readings = [partial(self._apart, grouping), partial(self._together, grouping, eager)]
+        if crossed and grouping:
+            # A basis is cheap but may not serve, and a bridge is exact but takes many gradients.
+            readings = [readings[1], partial(self._apart, structure.bridged(grouping) or grouping)]
+            readings = readings[:: -1 if job.density.dim > LARGEST_FRAME else 1]
+        for reading in readings:
+            with job.stage("start"):
+                found = reading(structure)
+            if found:
+                fitted = fit_conditional(job, *found)
+                self.leads += found[0].leads
+                if fitted:
+                    yield fitted
+            if self.leads:
+                return
+
+    def _starts(self, structure: Structure, shared: Tensor, apart: bool) -> Tensor | None:
+        """Whole points to start from; None if this reading has been tried.
+
+        Without any of the user's, all but the scales first climb, which is far cheaper than
+        moving a location on the marginal.
+        """
+        if (key := (apart, *shared.tolist())) in self.tried:
+            return None
+        self.tried.add(key)
+        near, far = box_starts(self.job, 2, START_RADII)
+        if not len(self._given):
+            scales = structure.scales(True)
+            near = Given(self.job, shared if scales is None else scales, near).summit()
+        return torch.cat([self._given, near[None], far[None]])
+
+    def _apart(
+        self, grouping: Grouping | None, structure: Structure
+    ) -> tuple[Design, Summit] | None:
+        if grouping is None or (starts := self._starts(structure, grouping.shared, True)) is None:
+            return None
+        design = Design(self.job, grouping, starts[0])
+        found = summit(design.marginal, starts[:, grouping.shared])
+        return (design, found) if found else None
+
+    def _together(
+        self, grouping: Grouping | None, eager: bool, structure: Structure
+    ) -> tuple[Design, Summit] | None:
+        shared = structure.scales(eager)
+        # Without a few more hubs than scales, this reading has nothing to add to the other.
+        if shared is None or (grouping and len(grouping.shared) < len(shared) + CROSSED_LEVELS):
+            return None
+        starts = self._starts(structure, shared, False)
+        return None if starts is None else coupled(self.job, shared, structure.hubs(), starts)

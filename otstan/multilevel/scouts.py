@@ -1,0 +1,115 @@
+"""Looking for other modes of the globals, with the locals following."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.maps.conditional import LocalMap
+from otstan.maps.continuous import TransportMap
+from otstan.mcmc.kernel import Changed
+from otstan.multilevel.design import Design, Summit, balanced, climb
+from otstan.potentials.quadratic import identity
+from otstan.search.gaussian import factor_of
+from otstan.search.peaks import CHORD
+from otstan.search.survey import Extent, scan_point, strays
+from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
+from otstan.targets.ascent import Ascent
+
+# A scale is pushed this far each way, and held there while the other globals climb. Where prior and
+# data conflict, or two scales can explain the same spread, that leads to the other mode.
+PUSH, MOST_PUSHED, HELD_ITERATIONS, FREE_ITERATIONS = 3.5, 4, 10, 20
+# In a large group or bridge each step takes many gradients, and either stage ends after these.
+STAGE_EVALUATIONS = 8000
+# A global is a scale if one unit of it moves some local's log sd by this much.
+SCALE_EFFECT = 0.05
+# An ascent has come back if it ends this many sd from the mode. It has found another if the
+# density between them dips by this many nats.
+RETURNED, VALLEY_NATS = 2.0, 0.5
+ROUGH_NATS, LIGHTEST_NATS = 0.1, 16.0
+# A scan's find counts if its mass may be within this many nats of the mode's. Without a valley
+# before it, it is left to the tails' components, which reach this many sd.
+RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
+
+
+def ascents(job: Job, design: Design, found: Summit) -> Ascent:
+    """The ends of the first ascents, and of others that start away from the mode."""
+    gaussian, runs = found.gaussian, [found.runs]
+    if job.options.search != 0 and not design.grouping.loose:
+        steps = gaussian.widths().diag()
+        solved = design.marginal.solve(gaussian.center + torch.cat([0 * steps[:1], steps]))
+        logs = solved.shapes.diagonal.log().flatten(1)
+        effects = (logs[1:] - logs[0]).abs().amax(1) / gaussian.widths()
+        runs.append(_pushed(job, design, found, effects))
+    return Ascent(*map(torch.cat, zip(*(vars(run).values() for run in runs), strict=True)))
+
+
+def by_scans(
+    job: Job, design: Design, found: Summit, local: LocalMap
+) -> tuple[list[Tensor], Extent | None]:
+    """The same from scans along the globals, with the locals held, and following the local map.
+
+    A scan reads the density at the locals' centre alone, so the marginal has to confirm it.
+    """
+    if job.options.search == 0:
+        return [], None
+    gaussian, shared = found.gaussian, design.grouping.shared
+    u = local.widened(gaussian).center
+    still = scan_point(job.density, local.push(u[None])[0][0], shared.tolist())
+    following = scan_point(Changed(job.density, (local,)), u, shared.tolist())
+    leads = []
+    for point in (point[shared] for point in strays(still) + strays(following)):
+        distance = float(gaussian.whiten(point[None]).norm())
+        value = float(design.marginal(point[None]))
+        if value + math.log1p(distance) > found.value - RELEVANT_NATS:
+            if distance > TAILS_REACH or _has_valley(design, found, point, value):
+                leads.append(point)
+    return leads, Extent.of([still])
+
+
+def _pushed(job: Job, design: Design, found: Summit, effects: Tensor) -> Ascent:
+    """Ascents from the pushed scales, from the mode's mirror image, and from any extra starts."""
+    center, scale = found.gaussian.center, found.gaussian.scale
+    order = effects.nan_to_num(0).argsort(descending=True)[:MOST_PUSHED]
+    units = identity(center)[order[effects[order] > SCALE_EFFECT]].repeat(2, 1)
+    starts, covariance = center + PUSH * units, scale @ scale.mT
+    starts[: len(units) // 2] -= 2 * PUSH * units[: len(units) // 2]
+    if len(starts) and len(center) > 1:
+        held = covariance.diagonal().diag() * (1 - units)[:, None]
+        with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
+            starts = climb(design.marginal, starts, held, HELD_ITERATIONS, ROUGH_NATS).points
+    extra = box_starts(job, job.options.search or 0)[:, design.grouping.shared]
+    starts = torch.cat([starts, -center[None], extra])
+    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * (1 + len(extra))):
+        return climb(design.marginal, starts, covariance, FREE_ITERATIONS, ROUGH_NATS)
+
+
+def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> bool:
+    chord = point.lerp(found.gaussian.center, point.new_tensor(CHORD)[:, None])
+    solved = design.marginal.solve(chord)
+    # The solver's failures only bound the marginal from below, which shows no valley by itself.
+    values = solved.values[solved.misfits.isfinite() | (solved.values < value - RELEVANT_NATS)]
+    return bool((values < value - VALLEY_NATS).any())
+
+
+def by_ascents(design: Design, found: Summit, runs: Ascent) -> list[Tensor]:
+    """Globals in other modes that matter, by the marginal as it is now."""
+    known, values = [found.gaussian], [found.value]
+    high = runs.values > runs.values.max() - PLAUSIBLE_NATS
+    for point, covariance in zip(runs.points[high], runs.covariances[high], strict=True):
+        if any(mode.whiten(point[None]).norm() < RETURNED for mode in known):
+            continue
+        value = float(design.marginal(point[None]))
+        if value > found.value - LIGHTEST_NATS and _has_valley(design, found, point, value):
+            known.append(
+                balanced(design.marginal, TransportMap.gaussian(point, factor_of(covariance)))[0]
+            )
+            values.append(max(value, float(design.marginal(known[-1].center[None]))))
+    masses = torch.stack([v + mode.scale_log_det() for v, mode in zip(values, known, strict=True)])
+    pairs = list(zip(known, matters(known, masses), strict=True))[1:]
+    return [
+        m.center for m, kept in pairs if kept and known[0].whiten(m.center[None]).norm() > RETURNED
+    ]

@@ -1,0 +1,1 @@
+"""Trusted draws from a fitted map, by the cheapest method that passes."""

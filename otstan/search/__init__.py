@@ -1,0 +1,1 @@
+"""Finding where the mass is: starts, modes, scans and tempered populations."""

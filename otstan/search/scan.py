@@ -1,0 +1,244 @@
+"""Reading the density along lines through a point, at every scale."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otstan.search.axes import Array, Axis, mixes, named_values, read_axes, rounds_off
+from otstan.targets.density import Density
+from otstan.targets.layout import variable_of
+from otstan.targets.noise import noisy
+
+# Distances double out to 2^20 sd. Then they grow eightfold, to this many sd or units.
+DOUBLINGS, STRIDE, FARTHEST = 20, 8.0, 1e7
+EVEN_POINTS = 16
+# Beyond this many sd a Gaussian has fallen by over TAIL_NATS, so a high value needs a second look.
+FAR = 20.0
+# A spike at a named place shows against points this many sd to either side. The nearest few within
+# NAMED_REACH sd are read. If the program mixes densities, many are, at any distance.
+BESIDE, NAMED_REACH, FEW_NAMED, MANY_NAMED = 0.2, 64.0, 4, 16
+# A gap is halved while it may hide this many nats. Rounding may hide this share of a log density.
+HIDDEN_NATS, ROUNDING = 2.0, 1e-6
+# In a tail that has fallen by less than TAIL_NATS, as only a heavy one does, far less is a sign.
+RIPPLE_NATS, TAIL_NATS = 0.02, 200.0
+# The highest gaps go first. The halvings reach a spike 10^-12 as wide as its slab.
+HALVINGS, GAPS_AT_ONCE = 40, 64
+# Where the density fails, the edge is found to this share of its distance.
+EDGE_PRECISION = 0.05
+# An edge hides mass if the density there, times its distance, is this share of the line's mass.
+# Under an exponential tail, 0.15% of the mass then lies beyond it.
+EDGE_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Spot:
+    """A place on a line that may hold mass. Lengths are in the line's steps."""
+
+    line: int
+    offset: float
+    width: float
+    value: float
+    valley: float
+    """The depth in nats of any dip between it and the centre."""
+
+    @property
+    def log_mass(self) -> float:
+        return self.value + math.log(self.width)
+
+
+class Scan:
+    """The log density and its slope on lines through `center`, in order along each line.
+
+    Each row of `steps` is one sd along a line. The first lines are the axes `indices`.
+    """
+
+    def __init__(self, density: Density, center: Tensor, steps: Tensor, indices: list[int]) -> None:
+        self.density, self.center, self.steps = density, center, steps[:0]
+        self.axes = read_axes(density, center, indices)
+        self.lines = np.zeros(0, dtype=np.int64)
+        self.offsets, self.values, self.slopes = np.zeros((3, 0))
+        self.extend(steps)
+
+    @np.errstate(all="ignore")
+    def extend(self, steps: Tensor) -> None:
+        """Read more lines."""
+        first, self.steps = len(self.steps), torch.cat([self.steps, steps])
+        self._begin(first)
+        self._end_at_noise(first)
+        for _ in range(HALVINGS):
+            gaps = self._open_gaps(first)
+            if not len(gaps):
+                break
+            self._read(self.lines[gaps], (self.offsets[gaps] + self.offsets[gaps + 1]) / 2)
+
+    def point(self, line: int, offset: float) -> Tensor:
+        return self.center + offset * self.steps[line]
+
+    def _begin(self, first: int) -> None:
+        center, steps = self.center.cpu().numpy(), self.steps.cpu().numpy()
+        named, grids = named_values(self.density), []
+        limits = (math.inf, MANY_NAMED) if mixes(self.density) else (NAMED_REACH, FEW_NAMED)
+        for line, step in enumerate(steps[first:], first):
+            farthest = FARTHEST / min(1.0, abs(step).max())
+            strides = math.ceil(math.log(farthest / 2**DOUBLINGS, STRIDE))
+            out = np.cumprod([1.0] + [2.0] * DOUBLINGS + [STRIDE] * strides)
+            grid = np.concatenate([-out, [0.0], out])
+            if line < len(self.axes):
+                axis = self.axes[line]
+                own = center[axis.index], step[axis.index]
+                grid = np.append(grid, _special(axis, named, *own, *limits))
+            grids.append(np.unique(grid))
+        lines = np.repeat(range(first, len(steps)), list(map(len, grids)))
+        self._read(lines, np.concatenate(grids))
+
+    def _end_at_noise(self, first: int) -> None:
+        """Drop each ray from the first far, high point whose value is only rounding error."""
+        center = self.values[self.offsets == 0][0]
+        high = (self.values > center - TAIL_NATS) & (self.lines >= first)
+        far = np.flatnonzero((abs(self.offsets) >= FAR) & high)
+        steps = self.steps[self.lines[far].tolist()]
+        points = self.center + self.center.new_tensor(self.offsets[far])[:, None] * steps
+        faulty = noisy(self.density, points, self.center.new_tensor(self.values[far]))
+        keep = np.ones(len(self.lines), dtype=bool)
+        for i in far[faulty.cpu().numpy()]:
+            keep &= (self.lines != self.lines[i]) | (self.offsets / self.offsets[i] < 1)
+        self.lines, self.offsets = self.lines[keep], self.offsets[keep]
+        self.values, self.slopes = self.values[keep], self.slopes[keep]
+
+    def _read(self, lines: np.ndarray, offsets: Array) -> None:
+        steps = self.steps[torch.from_numpy(lines).to(self.steps.device)]
+        points = self.center + self.center.new_tensor(offsets)[:, None] * steps
+        values, gradients = self.density.evaluate(points, gradient=True, hasty=True)
+        assert gradients is not None
+        lines, offsets = np.append(self.lines, lines), np.append(self.offsets, offsets)
+        order = np.lexsort((offsets, lines))
+        self.lines, self.offsets = lines[order], offsets[order]
+        self.values = np.append(self.values, values.cpu().numpy())[order]
+        self.slopes = np.append(self.slopes, (gradients * steps).sum(1).cpu().numpy())[order]
+
+    def _open_gaps(self, first: int) -> np.ndarray:
+        """Which gaps between neighbours may hide something, by the index of their first ends."""
+        values, offsets, slopes = self.values, self.offsets, self.slopes
+        lengths, rises = np.diff(offsets), np.diff(values)
+        heights, center = np.maximum(values[:-1], values[1:]), values[offsets == 0][0]
+        distances = np.maximum(abs(offsets[:-1]), abs(offsets[1:])).clip(min=1)
+        noise = ROUNDING * abs(heights)
+        # The higher end still climbs into the gap, or is a crest whose width is not yet known.
+        climb = np.where(rises < 0, slopes[:-1], -slopes[1:]) * lengths
+        crests = self._tops(values)
+        drop = np.where(crests[:-1] | crests[1:], abs(rises), 0)
+        wave = np.where(lengths > 1, _waves(rises, slopes, lengths), 0)
+        hidden = np.maximum.reduce([wave, climb, drop]) > HIDDEN_NATS + noise
+        # A heavy tail is straight against the log of the distance, so a far mode's own tail shows
+        # as a ripple on it.
+        spans, powers = np.log(offsets[1:] / offsets[:-1]), slopes * offsets
+        turns = (self._tops(powers) | self._tops(-powers)) & (abs(offsets) > 1)
+        turn = np.where(turns[:-1] | turns[1:], abs(np.diff(powers) * spans), 0)
+        ripple = np.maximum(_waves(rises, powers, spans), turn) > RIPPLE_NATS + noise
+        hidden |= ripple & (lengths > 1) & (heights > center - TAIL_NATS)
+        heavy = heights + np.log(distances / EDGE_SHARE) > center
+        edge = np.isinf(rises) & heavy & (lengths > EDGE_PRECISION * distances)
+        own = (np.diff(self.lines) == 0) & (self.lines[1:] >= first)
+        gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & own)
+        return gaps[np.argsort(-heights[gaps], kind="stable")[:GAPS_AT_ONCE]]
+
+    def _tops(self, heights: Array) -> np.ndarray:
+        """Which points stand above both neighbours on their line, by more than rounding."""
+        tops = np.zeros(len(heights), dtype=bool)
+        sides, middle = np.array([heights[:-2], heights[2:]]), heights[1:-1]
+        clear = middle - sides.min(0) > ROUNDING * (1 + abs(middle))
+        tops[1:-1] = (middle >= sides.max(0)) & clear & (self.lines[:-2] == self.lines[2:])
+        return tops
+
+    @np.errstate(all="ignore")
+    def crests(self) -> list[Spot]:
+        """The lines' local maxima away from the centre, highest first."""
+        spots = []
+        for i in np.flatnonzero(self._tops(self.values) & (self.offsets != 0)).tolist():
+            lengths = np.diff(self.offsets[i - 1 : i + 2])
+            bend = -2 * np.diff(np.diff(self.values[i - 1 : i + 2]) / lengths)[0] / lengths.sum()
+            width = min(bend**-0.5, lengths.sum()) if np.isfinite(bend) else lengths.min()
+            if width > 0:
+                spots.append(self._spot(i, width, self.values))
+        return sorted(spots, key=lambda spot: -spot.value)
+
+    @np.errstate(all="ignore")
+    def shoulders(self) -> list[Spot]:
+        """Where the mass in each doubling of the distance peaks, heaviest first.
+
+        That shows a plateau, or a slab under a spike, which has no summit to climb to. For a
+        Gaussian about the centre it is one sd out.
+        """
+        masses = self.values + np.log(abs(self.offsets))
+        spots = [
+            self._spot(i, abs(self.offsets[i]), masses)
+            for i in np.flatnonzero(self._tops(masses)).tolist()
+        ]
+        return sorted(spots, key=lambda spot: -spot.log_mass)
+
+    def _spot(self, i: int, width: float, heights: Array) -> Spot:
+        line, offset = int(self.lines[i]), float(self.offsets[i])
+        center = np.flatnonzero((self.lines == line) & (self.offsets == 0))[0]
+        path = heights[np.arange(center, i, np.sign(offset), dtype=int)]
+        dips = np.maximum.accumulate(path).clip(max=heights[i]) - path
+        return Spot(line, offset, float(width), float(self.values[i]), float(np.nanmax([0, *dips])))
+
+    def log_mass(self, line: int) -> float:
+        """The log of the density's integral along a line, by the trapezoidal rule."""
+        values, offsets = self.values[self.lines == line], self.offsets[self.lines == line]
+        cells = np.logaddexp(values[:-1], values[1:]) + np.log(np.diff(offsets) / 2)
+        return float(np.logaddexp.reduce(cells))
+
+    @np.errstate(all="ignore")
+    def rounded(self) -> list[str]:
+        """The parameters whose density is still high where they round to a bound."""
+        names = []
+        edges = np.isinf(np.diff(self.values)) & (np.diff(self.lines) == 0)
+        for i in np.flatnonzero(edges & (self.lines[1:] < len(self.axes))):
+            last, failed = (i, i + 1) if np.isfinite(self.values[i]) else (i + 1, i)
+            line, span = self.lines[i], max(abs(self.offsets[last]), 1)
+            if self.values[last] + math.log(span / EDGE_SHARE) > self.log_mass(line):
+                axis, point = self.axes[line], self.point(line, self.offsets[failed])
+                if rounds_off(self.density, axis, point, float(failed - last)):
+                    names.append(self.density.layout.columns[axis.column])
+        return names
+
+    def is_open(self, line: int) -> bool:
+        """Whether an axis has no bound or wall: it falls about as a Gaussian does, or slower."""
+        values, offsets = self.values[self.lines == line], self.offsets[self.lines == line]
+        falls = values[offsets == 0][0] - values[[0, -1]]
+        return not self.axes[line].bounded and bool((falls < offsets[[0, -1]] ** 2).all())
+
+    def reaches(self) -> dict[str, float]:
+        """By variable, the sd out to which all its axes could be read; infinite if bounded."""
+        result: dict[str, float] = {}
+        for line, axis in enumerate(self.axes):
+            read = self.offsets[(self.lines == line) & np.isfinite(self.values)]
+            distance = math.inf if axis.bounded else min(-read.min(initial=0), read.max(initial=0))
+            name = variable_of(self.density.layout.columns[axis.column])
+            result[name] = min(abs(distance), result.get(name, math.inf))
+        return result
+
+
+def _waves(rises: Array, slopes: Array, lengths: Array) -> Array:
+    """How far each rise lies outside those of its two tangents. It takes an inflection to."""
+    first, last = slopes[:-1] * lengths, slopes[1:] * lengths
+    return np.maximum(rises - np.maximum(first, last), np.minimum(first, last) - rises)
+
+
+def _special(axis: Axis, named: Array, center: float, sd: float, reach: float, most: int) -> Array:
+    """Offsets of the named places, and of an even grid if the parameter has two bounds."""
+    places = (np.append(0.0, axis.places(named)) - center) / sd
+    places = places[abs(places) < reach]
+    places = places[np.unique(places.round(6), return_index=True)[1]]
+    zeros = (np.append(0.0, axis.places(np.zeros(1))) - center) / sd
+    rank = np.where(np.isclose(places[:, None], zeros).any(1), 0, abs(places))
+    places = places[rank.argsort()[:most]]
+    shares = (np.arange(EVEN_POINTS if axis.bounded else 0) + 0.5) / EVEN_POINTS
+    even = (np.log(shares / (1 - shares)) - center) / sd
+    return np.concatenate([places - BESIDE, places, places + BESIDE, even])

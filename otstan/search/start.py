@@ -1,0 +1,218 @@
+"""Where training starts: the modes, or the moments of draws, or an earlier fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from otstan.errors import BudgetExhausted, ProgramError
+from otstan.job import Job
+from otstan.maps.continuous import Map, TransportMap
+from otstan.maps.matching import DENSE_LIMIT, matched
+from otstan.maps.mixture import Mixture
+from otstan.potentials.quadratic import identity
+from otstan.search.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
+from otstan.search.peaks import CHORD
+from otstan.search.slopes import about_gradient
+from otstan.search.survey import Extent, scan_point, strays
+from otstan.search.waves import BOX_RADII, MOST_MODES, SCOUTS, box_starts, search_modes
+from otstan.targets.ascent import ascend
+
+FIRST_STARTS = 4
+# As Stan does, try up to 100 points to find some where the density is finite.
+RETRIES, RETRY_RADII = 100, (2.0, 0.5, 2.0, 0.05, 10.0)
+# An unscaled predictor under an exponential link puts Stan's usual starts so low that no ascent
+# gets anywhere from them. Starts nearer the origin then join them.
+HOPELESS_VALUE, NEAR_RADII = -1e15, (1e-2, 1e-3, 1e-4, 1e-6)
+# Ascent from this many warm-start draws sorts them into clusters, one for each mode.
+CLUSTERED_DRAWS = 16
+# Where there is no peak, as in a funnel, a short ascent ends nearer the mass than a long one.
+SHORT_ASCENT = 12
+# In many dimensions there are this many starts, and more while they cost less than this in all.
+LARGE_STARTS, LARGE_EVALUATIONS = 4, 1000
+LARGE_ITERATIONS, LARGE_VALLEY_NATS = 300, 5.0
+MATCHED_DRAWS = 512
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What a fit of the same program to other data hands on."""
+
+    map: Map
+    metric: Mixture
+    divergence: float
+    peak: TransportMap | None
+
+
+@dataclass(frozen=True)
+class Start:
+    gaussians: list[TransportMap]
+    """One for each mode, heaviest first."""
+    log_masses: list[float]
+    starts: int = 0
+    """How many starts the search climbed from."""
+    fruitless: int = 0
+    finished: bool = True
+    scattered: Tensor | None = None
+    """Peaks that the map cannot all cover. Only chains that mix among them can be trusted."""
+    draws: Tensor | None = None
+    peaked: bool = True
+    """False if every ascent climbed without end, as in a centred hierarchical model."""
+    extent: Extent | None = None
+    peaks: Mixture | None = None
+    """All that the search listed, if they are too many for `gaussians`."""
+
+
+def find_start(
+    job: Job, draws: Tensor | None, earlier: Earlier | None, leads: Sequence[Tensor] = ()
+) -> Start:
+    """Search for modes from the user's starts, any `leads` or warm start, and dispersed points."""
+    density, device = job.density, job.options.device
+    given = [density.initial_point(values, job.seed())[None] for values in job.options.inits]
+    given += leads
+    sure, covariance = sum(map(len, given)), None
+    if draws is not None:
+        picks = torch.linspace(0, len(draws) - 1, min(len(draws), CLUSTERED_DRAWS)).long()
+        given.append(draws[picks])
+    if earlier is not None:
+        given += [part.center[None] for part in earlier.metric.parts]
+        scale = earlier.metric.parts[0].scale
+        covariance = scale @ scale.mT if scale.ndim == 2 else None
+    else:
+        given.append(box_starts(job, FIRST_STARTS))
+    starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
+    if density.dim > DENSE_LIMIT:
+        return _scanned(job, large_start(job, starts, draws, sure))
+
+    search = search_modes(job, starts, covariance)
+    modes = search.modes
+    gaussians = [mode.gaussian for mode in modes] or [_uninformed(job, starts)]
+    masses = [mode.log_mass for mode in modes] or [0.0]
+    scattered, peaks = None, None
+    if len(modes) > MOST_MODES:
+        peaks = Mixture(tuple(gaussians), starts.new_tensor(masses).log_softmax(0))
+        scattered = torch.stack([gaussian.center for gaussian in gaussians])
+        gaussians, masses = gaussians[:1], masses[:1]
+    extent = Extent.of([search.scans[mode] for mode in modes if mode in search.scans])
+    if extent and extent.rounded:
+        # No map can be trusted then, and the steps that rounding makes pass for modes.
+        gaussians, masses = gaussians[:1], masses[:1]
+    effort = search.starts, search.starts - search.last_discovery, search.finished
+    start = Start(gaussians, masses, *effort, scattered, draws, bool(modes), extent, peaks)
+    return start if modes else _scanned(job, start)
+
+
+def _scanned(job: Job, start: Start) -> Start:
+    """With no mode's Gaussian to build on, the map cannot cover what a scan finds. Chains must."""
+    if job.options.search == 0 or not start.finished:
+        return start
+    center = start.gaussians[0].center
+    try:
+        scan = scan_point(job.density, center)
+    except BudgetExhausted:
+        return replace(start, finished=False)
+    if found := strays(scan):
+        known = center[None] if start.scattered is None else start.scattered
+        start = replace(start, scattered=torch.cat([known, torch.stack(found)]))
+    return replace(start, extent=Extent.of([scan]))
+
+
+def _finite_starts(job: Job, starts: Tensor) -> Tensor:
+    if job.density.allowance < len(starts) + RETRIES + len(NEAR_RADII):
+        return starts
+    first = starts[0]
+    values = job.density.with_gradient(starts)[0]
+    finite = values.isfinite()
+    if not finite.any():
+        starts = box_starts(job, RETRIES, RETRY_RADII)
+        values = job.density.with_gradient(starts)[0]
+        finite = values.isfinite() & (values.isfinite().cumsum(0) <= FIRST_STARTS)
+    if not (values[finite] > HOPELESS_VALUE).any():
+        near = box_starts(job, len(NEAR_RADII), NEAR_RADII)
+        hopeful = job.density.with_gradient(near)[0] > HOPELESS_VALUE
+        starts, finite = torch.cat([near, starts]), torch.cat([hopeful, finite])
+    if not finite.any():
+        if message := about_gradient(job.density, starts):
+            raise ProgramError(message)
+        cause = job.density.last_failure(first)
+        raise ProgramError(
+            f"The log density or its gradient is not finite at any of {RETRIES} starting points. "
+            + (f"The model says: {cause.strip()} " if cause else "")
+            + "Check the parameters' bounds and the data, or give inits."
+        )
+    return starts[finite]
+
+
+def _uninformed(job: Job, starts: Tensor) -> TransportMap:
+    point = starts[0]
+    if job.density.allowance > len(starts) * (SHORT_ASCENT + 1):
+        runs = ascend(job.density, starts, SHORT_ASCENT)
+        point = runs.points[runs.values.argmax()]
+    return TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
+
+
+def large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int = 0) -> Start:
+    """In many dimensions the map has one component, and the search only looks for trouble."""
+    density, wanted = job.density, job.options.search
+    # The `sure` starts come first. Then come the others in random order, each with its mirror.
+    given = min(sure, len(starts))
+    rest = starts[given:][torch.randperm(len(starts) - given, generator=job.generator)]
+    rest = torch.cat([rest, box_starts(job, max(SCOUTS, wanted or 0), BOX_RADII)])
+    starts = torch.cat([starts[:given], torch.stack([rest, -rest], dim=1).flatten(0, 1)])
+    fewest = max(given + 1, LARGE_STARTS if wanted is None else wanted)
+    allowed = density.evaluations + (LARGE_EVALUATIONS if wanted is None else 0)
+    ends: list[tuple[Tensor, float]] = []
+    with suppress(BudgetExhausted):
+        for start in starts:
+            if len(ends) >= fewest and (density.evaluations >= allowed or len(ends) >= SCOUTS):
+                break
+            ends.append(limited_memory_ascent(job, start))
+    finished = len(ends) >= fewest
+    ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
+    (best, height), apart = ends[0], []
+    for point, value in ends[1:]:
+        if value > height - job.density.dim and job.density.allowance >= len(CHORD):
+            chord = point.lerp(best, point.new_tensor(CHORD)[:, None])
+            if job.density(chord).min() < value - LARGE_VALLEY_NATS:
+                apart.append(point)
+    gaussian = TransportMap.diagonal(best, torch.full_like(best, UNINFORMED_SCALE**2))
+    scattered = torch.stack([best, *apart]) if apart else None
+    return Start([gaussian], [0.0], len(ends), len(ends) - 1, finished, scattered, draws)
+
+
+def limited_memory_ascent(job: Job, start: Tensor) -> tuple[Tensor, float]:
+    from scipy.optimize import minimize
+
+    def objective(x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        point = torch.tensor(x[None], device=start.device)
+        values, gradients = job.density.evaluate(point, gradient=True)
+        assert gradients is not None
+        return min(-float(values), 1e100), -gradients[0].cpu().numpy()
+
+    limits = {"maxiter": LARGE_ITERATIONS, "maxfun": 2 * LARGE_ITERATIONS}
+    result = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
+    return torch.tensor(result.x, device=start.device), -float(result.fun)
+
+
+def from_draws(job: Job, draws: Tensor, fallback: TransportMap) -> TransportMap:
+    """The Gaussian with the draws' moments; `fallback` if there are too few distinct draws."""
+    dim = draws.shape[1]
+    if dim > DENSE_LIMIT:
+        some = draws[torch.linspace(0, len(draws) - 1, min(len(draws), MATCHED_DRAWS)).long()]
+        if len(some) < 2 or job.density.allowance < len(some):
+            return fallback
+        return matched(fallback, some, job.density.with_gradient(some)[1], job.generator)
+    if len(draws.unique(dim=0)) <= 2 * dim + 2:
+        return fallback
+    return TransportMap.gaussian(draws.mean(0), factor_of(draws.mT.cov().view(dim, dim)))
+
+
+def affine_rounds(job: Job, gaussian: TransportMap) -> Iterator[TransportMap]:
+    rounds = gaussian_rounds if gaussian.scale.ndim == 2 else low_rank_rounds
+    return rounds(job.density, gaussian, job.generator)

@@ -1,1 +1,0 @@
-"""Whether a map's draws can be trusted, and how to get draws that can."""
