@@ -182,7 +182,8 @@ class Sweep:
         """Scan the lines through the heaviest points, for plateaus and slabs that are rotated."""
         ways = _whitened(self.peak, moves)
         distances = ways.norm(dim=1)
-        ways, steps = ways / distances[:, None], []
+        ways = ways / distances[:, None]
+        steps: list[Tensor] = []
         new = (ways @ _whitened(self.peak, self.scan.steps).mT).abs().amax(1) < PARALLEL
         while len(steps) < MOST_RIDGES and (new & (log_masses > -RIDGE_NATS)).any():
             along = (ways @ ways[log_masses.where(new, -math.inf).argmax()]).abs() > PARALLEL
