@@ -32,6 +32,7 @@ from otstan.training.geometry import root_of
 LARGEST_DIMENSION = 1000
 # A tail that falls as x^-α has no variance for α ≤ 2. Hill's estimate of α from the largest 1%
 # of 50,000 draws has a standard error of 0.09 there, and is about 2.8 for a Student-t(3).
+# `pareto_shape` is twice as noisy, and could not tell the two apart.
 TAIL_SHARE, SMALLEST_TAIL_INDEX = 0.01, 2.3
 # A larger error, as a share of W2 or of the posterior's spread, means a poor potential.
 LARGEST_GAP = 0.03

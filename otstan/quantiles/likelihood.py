@@ -18,13 +18,12 @@ from otstan.quantiles.clusters import gaussians
 from otstan.targets.torch_target import Target, TorchDensity
 from otstan.training.cover import common_frame, cover
 from otstan.training.geometry import in_frame
+from otstan.training.regression import FIRST_DAMPING, damped_step
 from otstan.training.units import parameter_count, unit_count, with_units
 
 # As many draws again judge each step.
 TRAINING_DRAWS, DRAWS_PER_PARAMETER = 4000, 4
 STEPS, PATIENCE = 40, 3
-# The damping falls by this step after a gain, and rises by it after each failed trial.
-FIRST_DAMPING, DAMPING_STEP, TRIALS = 0.05, 4.0, 6
 # A step counts as progress if it gains this many nats a draw: far less than contours can show.
 PROGRESS = 1e-3
 # Units are kept if they beat the affine map by this many standard errors, on the judging draws.
@@ -64,18 +63,17 @@ def _with_shape(affine: TransportMap, draws: Tensor, generator: torch.Generator)
         x = potential.invert(z, start, INVERSE_TOLERANCE)
         return potential, x, reference_log_prob(x) - potential.push(x)[1] - plain
 
+    def tried(step: Tensor) -> tuple[tuple[Ridge, Tensor, Tensor], float]:
+        trial = placed(moved(potential, step), x)
+        return trial, float((trial[2] - gains)[:half].mean())
+
     potential, x, gains = placed(with_units(affine.potential, Convex(), generator), x)
     best, best_gains, stale, damping = potential, gains[half:], 0, FIRST_DAMPING
     for _ in range(STEPS):
         design = scores(potential, x[:half]).nan_to_num(0, 0, 0).double()
-        fisher = design @ design.mT / half
-        for _ in range(TRIALS):
-            damped = fisher + damping * torch.diag((1 + fisher.diagonal()) / 2)
-            trial = placed(moved(potential, torch.linalg.solve(damped, design.mean(1))), x)
-            if trial[2][:half].mean() > gains[:half].mean():
-                (potential, x, gains), damping = trial, damping / DAMPING_STEP
-                break
-            damping *= DAMPING_STEP
+        (potential, x, gains), damping = damped_step(
+            (potential, x, gains), design @ design.mT / half, design.mean(1), damping, tried
+        )
         progress = float(gains[half:].mean() - best_gains.mean())
         if progress > 0:
             best, best_gains = potential, gains[half:]

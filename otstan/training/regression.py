@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -39,6 +40,7 @@ OVERLAP_SLACK = 0.2
 
 FIRST_DAMPING, DAMPING_STEP, TRIALS = 0.05, 4.0, 6
 INVERSE_TOLERANCE = 1e-2
+State = TypeVar("State")
 
 
 @dataclass(frozen=True)
@@ -74,23 +76,39 @@ def _assess(potential: Ridge, x: Tensor, log_p: Tensor, log_g: Tensor, covering:
 def _step(
     now: _Fitted, z: Tensor, log_p: Tensor, log_g: Tensor, covering: bool, damping: float
 ) -> tuple[_Fitted, float]:
-    """One Levenberg-Marquardt step, with Nielsen's rule for the damping."""
     root = now.weights.sqrt()
     design = scores(now.potential, now.x).nan_to_num_(0, 0, 0)
     design = design.sub_((design @ now.weights.float())[:, None]).mul_(root.float())
-    fisher = (design @ design.mT).double()
-    gradient = (design @ (root * now.residuals).float()).double()
+
+    def tried(step: Tensor) -> tuple[_Fitted, float]:
+        potential = moved(now.potential, step)
+        x = potential.invert(z, now.x, INVERSE_TOLERANCE)
+        trial = _assess(potential, x, log_p, log_g, covering)
+        return trial, now.loss - trial.loss
+
+    gradient = design @ (root * now.residuals).float()
+    return damped_step(now, (design @ design.mT).double(), gradient.double(), damping, tried)
+
+
+def damped_step(
+    now: State,
+    fisher: Tensor,
+    gradient: Tensor,
+    damping: float,
+    tried: Callable[[Tensor], tuple[State, float]],
+) -> tuple[State, float]:
+    """One Levenberg-Marquardt step, and the next damping by Nielsen's rule.
+
+    `tried` gives the state after a step, and what it gained.
+    """
     scaling = torch.diag((1 + fisher.diagonal()) / 2)
     for _ in range(TRIALS):
         factor, failed = torch.linalg.cholesky_ex(fisher + damping * scaling)
         step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
         promised = float(step @ (gradient - fisher @ step / 2))
         if not failed and promised > 0:
-            potential = moved(now.potential, step)
-            x = potential.invert(z, now.x, INVERSE_TOLERANCE)
-            trial = _assess(potential, x, log_p, log_g, covering)
-            ratio = min((now.loss - trial.loss) / promised, 1.0)
-            if ratio > 0:
+            trial, gain = tried(step)
+            if (ratio := min(gain / promised, 1.0)) > 0:
                 return trial, damping * max(1 / DAMPING_STEP, 1 - (2 * ratio - 1) ** 3)
         damping *= DAMPING_STEP
     return now, FIRST_DAMPING
