@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otstan.checks.ridges import USUAL_COST, thin_places
+from otstan.checks.ridges import USUAL_COST, ridge_points
 from otstan.correction.resample import output_scores, resample
 from otstan.correction.weights import Pool
 from otstan.maps.continuous import TransportMap
@@ -156,12 +156,10 @@ def ridge_share(
 
     A high point on a profile need hold no mass, as in a funnel, so each is weighed by sampling.
     """
-    places = thin_places(density, proposal, pool, gaussian)
-    if places is None:
+    if not (drawn := ridge_points(density, proposal, pool, gaussian, CONFIRMING_POINTS, generator)):
         return 0.0
-    points = places.draw(CONFIRMING_POINTS, generator)
-    values = density(points)
-    weights = (values - places.log_prob(points) - pool.log_mass).exp() / len(points)
+    points, values = drawn[0], density(drawn[0])
+    weights = (values - drawn[1] - pool.log_mass).exp() / len(points)
     heavy = weights > NEGLIGIBLE_SHARE / len(points)
     beyond = _unreached_among(heavy, proposal, pool, points, values)
     if not beyond.any():

@@ -11,6 +11,7 @@ from otstan.checks.probe import LARGEST_MISSED_SHARE, ridge_share
 from otstan.checks.ridges import USUAL_COST
 from otstan.correction.weights import weigh
 from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.proposal import Defensive
 from otstan.targets.torch_target import TorchDensity
 
@@ -97,6 +98,24 @@ def test_a_thin_curved_ridge(seed):
     density, generator = TorchDensity(otstan.Target(log_density, dim=2)), torch.Generator()
     pool = weigh(density, Defensive(flat), 2048, generator.manual_seed(seed))
     assert ridge_share(density, Defensive(flat), pool, flat, generator) > LARGEST_MISSED_SHARE
+
+
+@pytest.mark.parametrize("dim", [100, 400])
+@pytest.mark.parametrize("bend, found", [(0.0, False), (20.0, True)])
+def test_a_curved_ridge_among_many_parameters(dim, bend, found):
+    """Beyond x₀ = 1.8, which holds 3.6% of the mass, x₁ follows x₀ out of the map's reach."""
+
+    def log_density(x):
+        gap = x[:, 1] - bend * (x[:, 0] - 1.8).clamp(min=0)
+        return -(x.square().sum(1) - x[:, 1].square() + gap.square()) / 2
+
+    ones = torch.ones(dim).double()
+    flat = TransportMap.diagonal(0 * ones, ones)
+    flat = flat if dim > DENSE_LIMIT else TransportMap.gaussian(0 * ones, ones.diag())
+    density, generator = TorchDensity(otstan.Target(log_density, dim=dim)), torch.Generator()
+    pool = weigh(density, Defensive(flat), 2048, generator.manual_seed(1))
+    share = ridge_share(density, Defensive(flat), pool, flat, generator)
+    assert (share > LARGEST_MISSED_SHARE) == found
 
 
 def test_a_gaussian_has_no_ridge():
