@@ -84,9 +84,12 @@ def _resized(gates: Mixture, count: int) -> Mixture:
 
 
 def cover(
-    job: Job, gates: Mixture, charts: list[TransportMap], count: int, misfit: float
+    job: Job, gates: Mixture, charts: list[TransportMap], count: int, misfit: float | None
 ) -> TransportMap:
-    """The map with `count` components. `misfit` is the gates' divergence from the posterior."""
+    """The map with `count` components. `misfit` is the gates' divergence from the posterior.
+
+    Without it the map is only placed and balanced: training cannot spare its draws correction.
+    """
     frame = common_frame(gates, job.options.geometry)
     cells = gates
     if count != len(charts):
@@ -96,6 +99,10 @@ def cover(
             charts = [_given_units(job, chart) for chart in charts]
     if job.options.family == "affine":
         return charts[0]
+    if misfit is None:
+        x = _sobol(job, 2 * SMALL_BALANCE_POINTS)
+        first, gap = _joined(frame, charts, cells, x[:SMALL_BALANCE_POINTS])
+        return _balanced(first, cells, gap, x, by_cell=True)
     affordable = job.density.allowance >= STEPS * COSTLY_BATCH + 2 * JUDGING_POINTS
     target: Callable[[Tensor], Tensor] = gates.log_prob
     batch = BATCH

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -11,14 +11,14 @@ from otstan.correction.weights import Pool, weigh
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
-from otstan.maps.proposal import Atlas, Defensive
+from otstan.maps.proposal import TRAINING_SHARES, Atlas, Defensive
 from otstan.options import Convex
 from otstan.sampling.sampler import Sampler
 from otstan.search.gaussian import gaussian_rounds
 from otstan.search.start import Start
 from otstan.search.waves import matters
 from otstan.targets.density import Density, Derived
-from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds
+from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds, proposal_for
 from otstan.training.cover import common_frame, cover
 from otstan.training.geometry import in_frame
 from otstan.training.growth import grow
@@ -27,8 +27,9 @@ from otstan.training.trained import Trained
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
-# With more modes than this, correction is cheaper than training the light ones, or their join.
-FEW_MODES = 8
+# With more modes than this, correction is cheaper than training them or their join. So it is for
+# the join of modes that are this far from Gaussians.
+FEW_MODES, POOR_MISFIT = 8, 0.3
 # Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
 # effective share of points falls below this gives way to the one that it started from, if that
 # one's does not, or if it finds this many nats more mass.
@@ -51,8 +52,8 @@ class Share(Derived):
             return values.detach(), torch.autograd.grad(values.sum(), leaf)[0]
 
 
-def _atlas(transport: TransportMap, gates: Mixture, charts: list[TransportMap]) -> Trained:
-    return Trained(Sampler(transport, Atlas(gates, tuple(map(Defensive, charts))), gates))
+def _atlas(transport: TransportMap, gates: Mixture, charts: Iterable[Defensive]) -> Trained:
+    return Trained(Sampler(transport, Atlas(gates, tuple(charts)), gates))
 
 
 def _log_mass(pool: Pool) -> float:
@@ -63,12 +64,13 @@ def _log_mass(pool: Pool) -> float:
 def _refit(job: Job, gates: Mixture) -> tuple[Mixture, list[Pool]]:
     """One pass: each share's Gaussian and mass, without the modes that turn out to have none."""
     gaussians, pools = [], []
+    count = max(MASS_POINTS // 4, min(MASS_POINTS, MASS_POINTS * FEW_MODES // len(gates.parts)))
     for index, first in enumerate(gates.parts):
         share = Share(job.density, gates, index)
         *_, gaussian = gaussian_rounds(share, first, job.generator)
-        pool = weigh(share, Defensive(gaussian), MASS_POINTS, job.generator)
+        pool = weigh(share, Defensive(gaussian), count, job.generator)
         if pool.ess < SERVING_SHARE * len(pool):
-            kept = weigh(share, Defensive(first), MASS_POINTS, job.generator)
+            kept = weigh(share, Defensive(first), count, job.generator)
             if kept.ess > SERVING_SHARE * len(kept) or kept.log_mass > pool.log_mass + LOST_NATS:
                 gaussian, pool = first, kept
         gaussians.append(gaussian)
@@ -83,27 +85,33 @@ def grow_several(job: Job, start: Start) -> Iterator[Trained]:
     """Ever better maps for a posterior with several modes. The first costs nothing."""
     masses = start.gaussians[0].center.new_tensor(start.log_masses)
     gates = Mixture(tuple(start.gaussians), masses.log_softmax(0))
-    yield _atlas(gates.parts[0], gates, list(gates.parts))
-    misfit = float("inf")
+    yield _atlas(gates.parts[0], gates, map(Defensive, gates.parts))
+    misfit, family = float("inf"), job.options.family
+    free = family == "auto" and job.options.correct
     for _ in range(PASSES):
         gates, pools = _refit(job, gates)
         if len(gates.parts) == 1:
             yield from grow(job, Start([gates.parts[0]], [0.0], draws=start.draws))
             return
-        yield _atlas(gates.parts[0], gates, list(gates.parts))
+        yield _atlas(gates.parts[0], gates, map(Defensive, gates.parts))
         weights = gates.log_weights.exp().tolist()
         last, misfit = misfit, sum(w * p.divergence for w, p in zip(weights, pools, strict=True))
         job.log("modes", misfit)
-        if misfit < SETTLED_DIVERGENCE or misfit > SETTLED_GAIN * last:
+        thrifty = free and len(gates.parts) > FEW_MODES
+        if thrifty or misfit < SETTLED_DIVERGENCE or misfit > SETTLED_GAIN * last:
             break
 
-    frame, family = common_frame(gates, job.options.geometry), job.options.family
-    charts = [in_frame(gaussian, frame) for gaussian in gates.parts]
-    thrifty = family == "auto" and job.options.correct and len(charts) > FEW_MODES
+    frame = common_frame(gates, job.options.geometry)
+    charts = [Defensive(in_frame(gaussian, frame)) for gaussian in gates.parts]
     for index, pool in enumerate(pools):
-        poor = pool.divergence * (FEW_MODES * weights[index] if thrifty else 1) > AFFINE_DIVERGENCE
-        if isinstance(family, Convex) or (family == "auto" and poor):
-            share = Share(job.density, gates, index)
-            charts[index] = within_budget(convex_rounds(job, share, charts[index]), charts[index])
+        chart, poor = charts[index].map, pool.divergence > AFFINE_DIVERGENCE
+        if thrifty and poor:
+            charts[index] = Defensive(chart, TRAINING_SHARES)
+        elif isinstance(family, Convex) or (family == "auto" and poor):
+            seen: list[Pool] = []
+            rounds = convex_rounds(job, Share(job.density, gates, index), chart, seen=seen)
+            charts[index] = proposal_for(within_budget(rounds, chart), seen)
     count = 1 if family == "affine" else job.options.convex.components or len(charts)
-    yield _atlas(cover(job, gates, charts, count, 0.0 if thrifty else misfit), gates, charts)
+    rough = thrifty or (free and misfit > POOR_MISFIT)
+    transport = cover(job, gates, [chart.map for chart in charts], count, None if rough else misfit)
+    yield _atlas(transport, gates, charts)

@@ -144,4 +144,5 @@ def _one_map(job: Job, modes: Mixture) -> TransportMap:
         return in_geometry(whole, job.options.geometry)
     frame = common_frame(modes, job.options.geometry)
     charts = [in_frame(part, frame) for part in modes.parts]
-    return cover(job, modes, charts, job.options.convex.components or count, 0.0)
+    asked = job.options.convex.components
+    return cover(job, modes, charts, asked or count, 0.0 if asked else None)
