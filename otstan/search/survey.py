@@ -39,21 +39,6 @@ SERVED = 4.0
 MOST_AXES, STRAY_SHARE = 24, 0.005
 # A shoulder is apart from the centre if the mass between them dips by this many nats.
 STRAY_VALLEY = 0.5
-# A sweep's points lie at any scale out to this many sd, except for this share in the mode's bulk.
-SWEEP_REACH, BULK_SHARE, BULK_WIDENING = 1e6, 1 / 3, 1.5
-# Newton's step from a point leads home if it ends within SERVED sd, and this share of the distance.
-HOMING, RELAXATIONS = 1e-3, 4
-# A slope is a sign of another mode if it is this many times the Gaussian's, or if it gains this
-# many nats over the distance from the mode, going outward.
-STEEP, OUTWARD_NATS = 2.0, 0.5
-# Signs mean nothing in a posterior that shows them at more than this share of the points.
-QUIET_SHARE = 0.25
-# A tail is heavy if it is this many sd long and has fallen by under this many nats an sd.
-HEAVY_REACH, HEAVY_SLOPE = 1e3, 0.1
-# An ascent in a tail begins with steps of this share of its distance.
-TAIL_STEP = 0.03
-# So many ridges become lines of the scan, if their mass may be within this many nats of the mode's.
-MOST_RIDGES, RIDGE_NATS, PARALLEL = 3, 25.0, 0.999
 
 Lead = tuple[Tensor, Tensor]
 """A start, and a guess of the covariance there."""
@@ -65,18 +50,18 @@ def scan_peak(density: Density, peak: Peak) -> Scan:
     vectors, sizes, _ = torch.linalg.svd(gaussian.scale / widths[:, None])
     main = vectors.mT[:MAIN_DIRECTIONS][sizes[:MAIN_DIRECTIONS].square() > MAIN_VARIANCE]
     lines = torch.cat([identity(widths), main]) * widths
-    lengths = _whitened(peak, lines).norm(dim=1)
+    lengths = whitened(peak, lines).norm(dim=1)
     return Scan(density, peak.summit, lines / lengths[:, None], list(range(density.dim)))
 
 
-def _whitened(peak: Peak, moves: Tensor) -> Tensor:
+def whitened(peak: Peak, moves: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(peak.gaussian.scale, moves.mT, upper=False).mT
 
 
 def _spreads(peak: Peak, scan: Scan, line: int) -> tuple[Tensor, Tensor]:
     """The peak's covariance given the position along a line, and that of one step along it."""
     scale, step = peak.gaussian.scale, scan.steps[line]
-    normal = step @ scale if line < len(scan.axes) else _whitened(peak, step[None])[0]
+    normal = step @ scale if line < len(scan.axes) else whitened(peak, step[None])[0]
     normal = normal / normal.norm()
     across = scale - (scale @ normal).outer(normal)
     return across @ across.mT, step.outer(step)
@@ -94,155 +79,6 @@ def new_starts(scan: Scan, peak: Peak, peaks: list[Peak]) -> list[Lead]:
         if len(leads) == MOST_STARTS:
             break
     return leads
-
-
-class Sweep:
-    """Single readings of the gradient all around a peak, for the modes that lie off its lines.
-
-    Many parameters move at once, so a reading serves them all, and only those that the peak cannot
-    explain are climbed from.
-    """
-
-    def __init__(self, job: Job, peak: Peak, scan: Scan) -> None:
-        self.job, self.peak, self.scan = job, peak, scan
-        axes = range(job.density.dim)
-        self.open = [axis for axis in axes if scan.is_open(axis)]
-        self.walled = [axis for axis in axes if axis not in self.open]
-        self.covariance = peak.gaussian.scale @ peak.gaussian.scale.mT
-        self.heavy = False
-        """Whether a tail falls as a power of the distance."""
-        self.quiet = True
-        """Whether the peak explains most readings, so that more of them could show something."""
-
-    def _read(self, moves: Tensor) -> tuple[Tensor, Tensor]:
-        points = self.peak.summit + moves
-        values, gradients = self.job.density.evaluate(points, gradient=True, hasty=True)
-        assert gradients is not None
-        return values, gradients
-
-    def _offsets(self, count: int, dim: int) -> Tensor:
-        like, generator = self.peak.summit, self.job.generator
-        ranks = (torch.arange(count).to(like) + uniform(count, like, generator)) / count
-        powers = ((ranks - BULK_SHARE) / (1 - BULK_SHARE)).clamp(min=0)
-        noise = standard_normal(count, dim, generator).to(like.device)
-        return BULK_WIDENING * SWEEP_REACH ** powers[:, None] * noise
-
-    def _some(self, signs: Tensor, most: int) -> list[int]:
-        """Signs from all scales, since one mode's may outnumber another's."""
-        self.quiet &= bool(signs.sum() <= QUIET_SHARE * len(signs))
-        rows = signs.nonzero()[:, 0]
-        return rows[torch.randperm(len(rows), generator=self.job.generator)[:most]].tolist()
-
-    def in_the_open(self, count: int, most: int) -> list[Lead]:
-        """Move the parameters that have no wall, in coordinates where the peak is standard normal.
-
-        Newton's step then leads to y + g. Where that is not home, the slope in that direction is
-        compared with the Gaussian's. A gentler one is a tail, and the step is taken: it brings the
-        other directions home, so that their slopes no longer drown the tail's.
-        """
-        if not self.open:
-            return []
-        eye = identity(self.peak.summit)[self.open]
-        root = torch.linalg.qr(_whitened(self.peak, eye).mT).R
-        basis = torch.linalg.solve_triangular(root.mT, eye, upper=False)
-        y = self._offsets(count, len(basis))
-        g, values = torch.zeros_like(y), y.new_full((count,), -math.inf)
-        live = torch.ones_like(values, dtype=torch.bool)
-        for _ in range(RELAXATIONS):
-            y[live] += g[live]
-            values[live], gradients = self._read(y[live] @ basis)
-            g[live] = gradients @ basis.mT
-            ends, distances = y + g, y.norm(dim=1)
-            away = (ends.norm(dim=1) > SERVED + HOMING * distances) & values.isfinite()
-            ratios = -(g * ends).sum(1) / (y * ends).sum(1)
-            steep = away & (ratios.abs() > STEEP)
-            live &= away & ~steep & (g.square().sum(1) > OUTWARD_NATS)
-            if not live.any():
-                break
-        tails = away & ~steep
-        falls = self.peak.value - values
-        heavy = tails & (distances > HEAVY_REACH) & (falls < HEAVY_SLOPE * distances)
-        self.heavy |= bool(heavy.any())
-        self._add_ridges(y[tails] @ basis, (distances.log() - falls)[tails])
-
-        leads = []
-        for row in self._some(steep, most):
-            # A Gaussian that is r times as wide as the peak first shows with a ratio of 1 / r.
-            way = ends[row] / ends[row].norm() @ basis
-            shrunk = self.covariance - way.outer(way) * (1 - ratios[row].clamp(-1e6, 1e6) ** -2)
-            leads.append((self.peak.summit + y[row] @ basis, shrunk))
-        ways = (y / distances[:, None])[heavy] @ basis
-        spread = TAIL_STEP**2 * ways.mT @ ways / max(len(ways), 1)
-        for row in self._some(tails & ((y * g).sum(1) > -OUTWARD_NATS), most):
-            widened = self.covariance + distances[row] ** 2 * spread
-            leads.append((self.peak.summit + y[row] @ basis, widened))
-        return leads
-
-    def _add_ridges(self, moves: Tensor, log_masses: Tensor) -> None:
-        """Scan the lines through the heaviest points, for plateaus and slabs that are rotated."""
-        ways = _whitened(self.peak, moves)
-        distances = ways.norm(dim=1)
-        ways = ways / distances[:, None]
-        steps: list[Tensor] = []
-        new = (ways @ _whitened(self.peak, self.scan.steps).mT).abs().amax(1) < PARALLEL
-        while len(steps) < MOST_RIDGES and (new & (log_masses > -RIDGE_NATS)).any():
-            along = (ways @ ways[log_masses.where(new, -math.inf).argmax()]).abs() > PARALLEL
-            # The farthest point gives the direction best.
-            row = (distances * (along & (log_masses > -RIDGE_NATS))).argmax()
-            steps.append(moves[row] / distances[row])
-            new &= ~along
-        if steps:
-            self.scan.extend(torch.stack(steps))
-
-    def between_walls(self, count: int, most: int) -> list[Lead]:
-        """Move the other parameters, mostly logarithms, and see if any slopes outward."""
-        if not self.walled:
-            return []
-        summit, generator = self.peak.summit, self.job.generator
-        sizes = self._offsets(count, len(self.walled)) * self.scan.steps.diagonal()[self.walled]
-        sizes[::2] = sizes[::2].abs()
-        moves = summit.new_zeros(count, len(summit))
-        moves[:, self.walled] = sizes.sign() * sizes.abs().log1p()
-        for axis in self.walled:
-            if self.scan.axes[axis].bounded:
-                even = uniform(count, summit, generator).logit() - summit[axis]
-                moves[::4, axis], moves[1::4, axis] = even[::4], even[1::4]
-        gains, axes = (self._read(moves)[1] * moves).max(1)
-        leads = []
-        for row in self._some(gains > HIDDEN_NATS, most):
-            # The other parameters go home, unless the slope needs them.
-            each = moves[row] * (1 - identity(summit)[self.walled])
-            slopes = (self._read(each)[1] * each)[:, axes[row]]
-            move = torch.zeros_like(summit)
-            move[self.walled] = moves[row, self.walled] * (slopes < gains[row] / 2)
-            widths = (move.abs() / gains[row]).where(move != 0, math.inf)
-            leads.append(self._narrowed(move, widths))
-        return leads
-
-    def _narrowed(self, move: Tensor, widths: Tensor) -> Lead:
-        factors = (widths / self.peak.gaussian.widths()).clamp(max=1)
-        return self.peak.summit + move, self.covariance * factors.outer(factors)
-
-    @np.errstate(all="ignore")
-    def at_named_places(self) -> list[Lead]:
-        """Spikes that need several parameters at one value, as that of a group at zero does."""
-        summit, named = self.peak.summit, named_values(self.job.density)
-        named, steps = named[abs(named).argsort()[: 2 * MANY_NAMED]], self.scan.steps.diagonal()
-        places = summit.new_tensor(np.array([axis.places(named) for axis in self.scan.axes]).T)
-        moves = (places - summit).where((places - summit).abs() < NAMED_REACH * steps, 0.0)
-        moves, leads = moves[(moves != 0).sum(1) > 1], []
-        nudges = DIFFERENCE_STEP * steps * (moves != 0)
-        for row in self._is_crest(moves, nudges).nonzero()[:, 0].tolist():
-            held = self._is_crest(moves[row].expand(len(summit), -1), nudges[row].diag())
-            leads.append(self._narrowed(moves[row] * held, nudges[row].where(held, math.inf)))
-        return leads
-
-    def _is_crest(self, moves: Tensor, nudges: Tensor) -> Tensor:
-        if not len(moves):
-            return moves[:, 0].bool()
-        values = self._read(torch.cat([moves, moves + nudges, moves - nudges]))[0].view(3, -1)
-        rises = (values[0] - values[1:].mean(0)).nan_to_num(0, 0, 0)
-        return rises > POLISHED_NATS + ROUNDING * values[0].abs()
 
 
 def _explained(peaks: list[Peak], point: Tensor, value: float) -> bool:
@@ -279,7 +115,7 @@ def new_shoulders(job: Job, scan: Scan, peak: Peak, peaks: list[Peak]) -> list[P
 
 def _beside(peak: Peak, step: Tensor, factor: Tensor) -> Tensor:
     """`step`, and the principal axes of a covariance's factor across it."""
-    rows = _whitened(peak, torch.cat([step[None], factor.mT]))
+    rows = whitened(peak, torch.cat([step[None], factor.mT]))
     across = torch.linalg.qr(rows[:1].mT, mode="complete").Q[:, 1:]
     _, sizes, vectors = torch.linalg.svd(rows[1:] @ across, full_matrices=False)
     return torch.cat([step[None], sizes[:, None] * vectors @ across.mT @ peak.gaussian.scale.mT])

@@ -16,7 +16,8 @@ from otstan.maps.mixture import uniform
 from otstan.search.axes import mixes
 from otstan.search.peaks import SAME_MODE, SPIKE_NATS, Peak, climbs_to, find_peak, is_known
 from otstan.search.scan import Scan
-from otstan.search.survey import Lead, Sweep, new_shoulders, new_starts, scan_peak
+from otstan.search.survey import Lead, new_shoulders, new_starts, scan_peak
+from otstan.search.sweep import Sweep
 from otstan.targets.ascent import ascend
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.
