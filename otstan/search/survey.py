@@ -6,18 +6,14 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from otstan.job import Job
-from otstan.maps.continuous import standard_normal
-from otstan.maps.mixture import uniform
 from otstan.potentials.quadratic import identity
-from otstan.search.axes import named_values
 from otstan.search.gaussian import DIFFERENCE_STEP, factor_of, laplace
 from otstan.search.peaks import POLISHED_NATS, SAME_MODE, Peak, spanning
-from otstan.search.scan import BESIDE, HIDDEN_NATS, MANY_NAMED, NAMED_REACH, ROUNDING, Scan
+from otstan.search.scan import BESIDE, Scan
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of

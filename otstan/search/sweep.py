@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,12 +13,9 @@ from otstan.maps.continuous import standard_normal
 from otstan.maps.mixture import uniform
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import named_values
-from otstan.search.gaussian import DIFFERENCE_STEP, factor_of, laplace
-from otstan.search.peaks import POLISHED_NATS, SAME_MODE, Peak, spanning
-from otstan.search.scan import BESIDE, HIDDEN_NATS, MANY_NAMED, NAMED_REACH, ROUNDING, Scan
-from otstan.targets.ascent import ascend
-from otstan.targets.density import Density
-from otstan.targets.layout import variable_of
+from otstan.search.gaussian import DIFFERENCE_STEP
+from otstan.search.peaks import POLISHED_NATS, Peak
+from otstan.search.scan import HIDDEN_NATS, MANY_NAMED, NAMED_REACH, ROUNDING, Scan
 from otstan.search.survey import SERVED, Lead, whitened
 
 # A sweep's points lie at any scale out to this many sd, except for this share in the mode's bulk.
