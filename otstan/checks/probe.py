@@ -67,6 +67,17 @@ def out_of_reach(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor)
     return float(_unreached(proposal, pool, points, values).double().mean())
 
 
+def unreached_share(
+    density: Density, proposal: Proposal, pool: Pool, other: Pool, generator: torch.Generator
+) -> float:
+    """What another pool finds beyond the reach of this one, as in `missed_share`."""
+    heavy = other.weights > NEGLIGIBLE_SHARE / len(other)
+    beyond = _unreached_among(heavy, proposal, pool, other.points, other.log_density)
+    if not beyond.any():
+        return 0.0
+    return gravest(density, other, other.points[beyond], other.weights[beyond], generator)
+
+
 def stray_mass(
     density: Density,
     proposal: Proposal,

@@ -15,6 +15,7 @@ from torch import Tensor
 from otstan.checks.audit import LARGEST_DIVERGENCE, LARGEST_LEAK, MEAN_LIMIT, SD_LIMIT, Audit
 from otstan.checks.diagnosis import Diagnosis, Method, listed
 from otstan.checks.verdict import Finding, objections, verdict
+from otstan.correction.weights import PARETO_LIMIT
 from otstan.job import Job
 from otstan.targets.layout import Layout
 
@@ -227,7 +228,9 @@ def bias_details(audit: Audit, layout: Layout) -> list[str]:
         f"{_in_sd(audit.mean_bias[mean])} in a mean ({_name(layout, mean)}) and "
         f"{_in_percent(audit.sd_bias[sd])} in an sd ({_name(layout, sd)})."
     ]
-    if not audit.light_tailed:
+    if not audit.light_tailed and audit.pareto_k <= PARETO_LIMIT:
+        sentences.append("The map leaves out part of the posterior, so the true bias is larger.")
+    elif not audit.light_tailed:
         sentences.append(
             f"The weights have a heavy tail (Pareto k {audit.pareto_k:.2f}), so the true bias "
             "may be larger."

@@ -23,6 +23,7 @@ from otstan.checks.probe import (
     out_of_reach,
     ridge_share,
     stray_mass,
+    unreached_share,
 )
 from otstan.checks.verdict import COVERED, Finding, objections
 from otstan.correction.evidence import bridge
@@ -42,8 +43,6 @@ from otstan.targets.density import Density
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
 # Without correction, a bias near the limit is worth this many points to settle.
 MOST_CHECK_POINTS = 16384
-# A map covers a mode if its pool finds at least this share of the mode's known weight.
-COVERED_SHARE = 0.6
 # An sd that is off by this much hints at a tail, and calls for the long probe.
 DOUBTFUL_SD = 0.1
 # Larger requests are resampled in batches, which bounds the pool's memory.
@@ -158,11 +157,10 @@ class Attempt:
                 pool += weigh(job.density, own, len(pool), job.generator)
                 bias = audit(job.density, pool, job.seed())
             self.pool = pool if shared else self.weighed()
-        if not shared:
-            # The map's own pool cannot show the bias of leaving a mode out, so count each one.
-            found = pool.weights @ sampler.metric.log_shares(pool.points).exp()
-            if (found < COVERED_SHARE * sampler.metric.log_weights.exp()).any():
-                bias = bias.replace(light_tailed=False)
+            # The map's own pool cannot show a mode that it leaves out, or a gap between its cells.
+            if not shared and bias.passes():
+                gaps = unreached_share(job.density, own, pool, self.pool, job.generator)
+                bias = bias.replace(light_tailed=gaps <= LARGEST_MISSED_SHARE)
         self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
 
     def _undecided(self, bias: Audit, points: int) -> bool:

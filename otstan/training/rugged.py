@@ -122,6 +122,8 @@ def tile_posterior(job: Job, earlier: Sampler, peaks: Mixture | None) -> Tiling 
     tiles = Mixture(tuple(parts), torch.cat(masses).log_softmax(0))
     if strays is not None:
         lost = values[-len(strays) :] - tiles.log_prob(strays) > limit + tiles.log_weights[0].abs()
+        # To hold mass at a lower level than any point's, a place must be too broad to have escaped.
+        lost &= values[-len(strays) :] > population.values.min()
         strays = torch.cat([strays[lost], population.points[: int(lost.sum())]])
 
     count = max(FEWEST_POINTS, POINTS_PER_TILE * len(parts))

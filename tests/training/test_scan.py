@@ -95,7 +95,6 @@ def test_two_spikes_give_four_modes():
     assert weights.tolist() == pytest.approx([0.36, 0.24, 0.24, 0.16], abs=0.01)
 
 
-@pytest.mark.xfail(reason="refits pull the Gaussians off a soft edge, and the fit is unreliable")
 def test_a_plateau_on_which_another_parameter_moves():
     def log_density(x):
         wide = normal(x[:, 0], 0, 300) + (x[:, 0] - 5).sigmoid().clamp(min=1e-300).log()
