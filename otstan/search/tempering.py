@@ -91,7 +91,7 @@ def temper(
     """Points of the posterior, by sequential Monte Carlo; None if they do not arrive.
 
     At each stage the survivors are tiled. The tiles are the metric of the moves, and of the jumps
-    that keep each mode's share right.
+    that bring each mode's share near its weight.
     """
     target = Tempered(density, reference)
     points = reference.draw(size, generator)
