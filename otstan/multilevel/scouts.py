@@ -13,8 +13,10 @@ from otstan.maps.continuous import TransportMap
 from otstan.mcmc.kernel import Changed
 from otstan.multilevel.design import Design, Summit, balanced, climb
 from otstan.potentials.quadratic import identity
+from otstan.search.axes import mixes
 from otstan.search.gaussian import factor_of
 from otstan.search.peaks import CHORD
+from otstan.search.scan import Scan
 from otstan.search.survey import Extent, scan_point, strays
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
 from otstan.targets.ascent import Ascent
@@ -33,6 +35,9 @@ ROUGH_NATS, LIGHTEST_NATS = 0.1, 16.0
 # A scan's find counts if its mass may be within this many nats of the mode's. Without a valley
 # before it, it is left to the tails' components, which reach this many sd.
 RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
+# In a program that mixes densities, each global's line gets so many more readings, up to the second
+# number in all. So many kinks are climbed from, each for so long.
+LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 4096, 12, 40
 
 
 def ascents(job: Job, design: Design, found: Summit) -> Ascent:
@@ -59,8 +64,9 @@ def by_scans(
     gaussian, shared = found.gaussian, design.grouping.shared
     u = local.widened(gaussian).center
     still = scan_point(job.density, local.push(u[None])[0][0], shared.tolist())
-    following = scan_point(Changed(job.density, (local,)), u, shared.tolist())
-    leads = []
+    extra = min(LINE_READINGS, MOST_READINGS // len(shared)) if mixes(job.density) else 0
+    following = scan_point(Changed(job.density, (local,)), u, shared.tolist(), extra)
+    leads = _by_kinks(design, found, [still, following]) if extra else []
     for point in (point[shared] for point in strays(still) + strays(following)):
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
@@ -70,21 +76,50 @@ def by_scans(
     return leads, Extent.of([still])
 
 
+def _by_kinks(design: Design, found: Summit, scans: list[Scan]) -> list[Tensor]:
+    """A far component of one global's prior has no mass until the other globals have moved."""
+    shared, gaussian = design.grouping.shared, found.gaussian
+    kinks = [
+        (scan.point(spot.line, spot.offset)[shared], spot.line)
+        for scan in scans
+        for spot in scan.kinks()
+    ]
+    kinks = [kink for kink in kinks if gaussian.whiten(kink[0][None]).norm() > RETURNED]
+    if not (kinks := kinks[:MOST_KINKS]):
+        return []
+    starts, lines = zip(*kinks, strict=True)
+    floor, design.marginal.floor = design.marginal.floor, -math.inf
+    units = identity(gaussian.center)[list(lines)]
+    runs = _freed(design, found, _held(design, found, torch.stack(starts), units, KINK_ITERATIONS))
+    design.marginal.floor = floor
+    return by_ascents(design, found, runs)
+
+
 def _pushed(job: Job, design: Design, found: Summit, effects: Tensor) -> Ascent:
     """Ascents from the pushed scales, from the mode's mirror image, and from any extra starts."""
-    center, scale = found.gaussian.center, found.gaussian.scale
+    center = found.gaussian.center
     order = effects.nan_to_num(0).argsort(descending=True)[:MOST_PUSHED]
     units = identity(center)[order[effects[order] > SCALE_EFFECT]].repeat(2, 1)
-    starts, covariance = center + PUSH * units, scale @ scale.mT
+    starts = center + PUSH * units
     starts[: len(units) // 2] -= 2 * PUSH * units[: len(units) // 2]
-    if len(starts) and len(center) > 1:
-        held = covariance.diagonal().diag() * (1 - units)[:, None]
-        with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
-            starts = climb(design.marginal, starts, held, HELD_ITERATIONS, ROUGH_NATS).points
+    starts = _held(design, found, starts, units, HELD_ITERATIONS)
     extra = box_starts(job, job.options.search or 0)[:, design.grouping.shared]
-    starts = torch.cat([starts, -center[None], extra])
-    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * (1 + len(extra))):
-        return climb(design.marginal, starts, covariance, FREE_ITERATIONS, ROUGH_NATS)
+    return _freed(design, found, torch.cat([starts, -center[None], extra]), 1 + len(extra))
+
+
+def _held(design: Design, found: Summit, starts: Tensor, units: Tensor, iterations: int) -> Tensor:
+    """Where the other globals climb to, with one held in each start."""
+    if not len(starts) or starts.shape[1] == 1:
+        return starts
+    held = found.gaussian.widths().square().diag() * (1 - units)[:, None]
+    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
+        return climb(design.marginal, starts, held, iterations, ROUGH_NATS).points
+
+
+def _freed(design: Design, found: Summit, starts: Tensor, stages: int = 1) -> Ascent:
+    scale = found.gaussian.scale
+    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * stages):
+        return climb(design.marginal, starts, scale @ scale.mT, FREE_ITERATIONS, ROUGH_NATS)
 
 
 def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from otstan.targets.density import Density
+from otstan.targets.density import Density, Derived
 
 Array = NDArray[np.float64]
 
@@ -59,9 +59,14 @@ def read_axes(density: Density, center: Tensor, indices: list[int]) -> list[Axis
     return [Axis(i, c, own[:, c]) for i, c, own in zip(indices, columns, values, strict=True)]
 
 
+def _model(density: Density) -> Density:
+    return _model(density.whole) if isinstance(density, Derived) else density
+
+
 def named_values(density: Density) -> Array:
     """Zero, one, and the single numbers in a Stan program and its data, with either sign."""
-    program, data = getattr(density, "program", None), getattr(density, "data", {})
+    model = _model(density)
+    program, data = getattr(model, "program", None), getattr(model, "data", {})
     written = NUMBER.findall(program.source) if program else []
     given = [value for value in data.values() if np.isscalar(value) and np.isrealobj(value)]
     values = np.array([0, 1, *written, *given], dtype=float)
@@ -70,7 +75,7 @@ def named_values(density: Density) -> Array:
 
 def mixes(density: Density) -> bool:
     """Whether a Stan program adds densities, which can put a mode where nothing hints at one."""
-    program = getattr(density, "program", None)
+    program = getattr(_model(density), "program", None)
     return bool(program and MIXING.search(program.text))
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from otstan.search.axes import Array, Axis, mixes, named_values, read_axes, rounds_off
@@ -33,6 +34,8 @@ EDGE_PRECISION = 0.05
 # An edge hides mass if the density there, times its distance, is this share of the line's mass.
 # Under an exponential tail, 0.15% of the mass then lies beyond it.
 EDGE_SHARE = 0.01
+# At a kink the third derivative is this many times its median over so many gaps to either side.
+KINK_RATIO, KINK_WINDOW = 10.0, 3
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,17 @@ class Spot:
 class Scan:
     """The log density and its slope on lines through `center`, in order along each line.
 
-    Each row of `steps` is one sd along a line. The first lines are the axes `indices`.
+    Each row of `steps` is one sd along a line. The first lines are the axes `indices`. Each line
+    gets `extra` more readings, half in the bulk and half at all distances beyond.
     """
 
-    def __init__(self, density: Density, center: Tensor, steps: Tensor, indices: list[int]) -> None:
+    def __init__(
+        self, density: Density, center: Tensor, steps: Tensor, indices: list[int], extra: int = 0
+    ) -> None:
         self.density, self.center, self.steps = density, center, steps[:0]
+        shares = (np.arange(extra // 4) + 0.5) / max(extra // 4, 1)
+        bulk = torch.from_numpy(shares).erfinv().numpy() * math.sqrt(2)
+        self._extra = np.append(bulk, 2 ** (DOUBLINGS * shares))
         self.axes = read_axes(density, center, indices)
         self.lines = np.zeros(0, dtype=np.int64)
         self.offsets, self.values, self.slopes = np.zeros((3, 0))
@@ -87,7 +96,7 @@ class Scan:
             farthest = FARTHEST / min(1.0, abs(step).max())
             strides = math.ceil(math.log(farthest / 2**DOUBLINGS, STRIDE))
             out = np.cumprod([1.0] + [2.0] * DOUBLINGS + [STRIDE] * strides)
-            grid = np.concatenate([-out, [0.0], out])
+            grid = np.concatenate([-out, [0.0], out, self._extra, -self._extra])
             if line < len(self.axes):
                 axis = self.axes[line]
                 own = center[axis.index], step[axis.index]
@@ -180,6 +189,23 @@ class Scan:
             for i in np.flatnonzero(self._tops(masses)).tolist()
         ]
         return sorted(spots, key=lambda spot: -spot.log_mass)
+
+    @np.errstate(all="ignore")
+    def kinks(self) -> list[Spot]:
+        """Both ends of each gap in which another term of a mixture takes over, nearest first.
+
+        A steep fall hides such a term's crest. It does not hide this, because the mean of two
+        slopes gives a parabola's rise exactly.
+        """
+        lengths, own = np.diff(self.offsets), np.diff(self.lines) == 0
+        errors = abs(np.diff(self.values) - lengths * (self.slopes[:-1] + self.slopes[1:]) / 2)
+        thirds = np.where(own & np.isfinite(errors), errors / lengths**3, np.inf)
+        windows = sliding_window_view(np.pad(thirds, KINK_WINDOW, "edge"), 2 * KINK_WINDOW + 1)
+        kinked = np.isfinite(thirds) & (thirds > KINK_RATIO * np.median(windows, axis=1))
+        gaps = np.flatnonzero(kinked & (errors > HIDDEN_NATS + ROUNDING * abs(self.values[1:])))
+        ends = {i: lengths[gap] for gap in gaps.tolist() for i in (gap, gap + 1)}
+        spots = [self._spot(i, width, self.values) for i, width in ends.items()]
+        return sorted(spots, key=lambda spot: abs(spot.offset))
 
     def _spot(self, i: int, width: float, heights: Array) -> Spot:
         line, offset = int(self.lines[i]), float(self.offsets[i])

@@ -129,7 +129,9 @@ def _smallest_variables(density: Density) -> list[int]:
     return list(dict.fromkeys(p for p in places if 0 <= p < density.dim))
 
 
-def scan_point(density: Density, point: Tensor, indices: list[int] | None = None) -> Scan:
+def scan_point(
+    density: Density, point: Tensor, indices: list[int] | None = None, extra: int = 0
+) -> Scan:
     """Where no Gaussian is known: along the globals' axes, or those of the smallest variables."""
     indices = (indices or _smallest_variables(density))[:MOST_AXES]
     axes = point.new_zeros(len(indices), density.dim)
@@ -138,7 +140,8 @@ def scan_point(density: Density, point: Tensor, indices: list[int] | None = None
     nudges = torch.cat([torch.zeros_like(axes[:1]), DIFFERENCE_STEP * axes])
     gradients = density.with_gradient(point + nudges)[1]
     curvatures = ((gradients[0] - gradients[1:]) * axes).sum(1) / DIFFERENCE_STEP
-    return Scan(density, point, axes * curvatures.rsqrt().nan_to_num(1, 1, 1)[:, None], indices)
+    steps = axes * curvatures.rsqrt().nan_to_num(1, 1, 1)[:, None]
+    return Scan(density, point, steps, indices, extra)
 
 
 def strays(scan: Scan) -> list[Tensor]:
