@@ -71,6 +71,8 @@ class Marginal(Derived):
         self.dim = len(grouping.shared)
         self.floor = -math.inf
         """A point that will not reach this value is given up."""
+        self.fewest_steps = 0
+        """Before a gradient. Without one, the groups ignore a nudge, and its curvature is wrong."""
         self.keep: Callable[[Solved], None] = lambda solved: None
         """It is shown each batch's solutions."""
         self._patience, self._until, self._failures = math.inf, math.inf, 0
@@ -166,6 +168,7 @@ class Marginal(Derived):
             near = (gain < LOOSE_GAIN) & (largest < GROUP_GAIN)
             if tight:
                 near = (gain < TIGHT_GAIN) | (near & stalled & (gain < SLACK))
+                near &= iteration >= self.fewest_steps
             near |= (exact > 0) & (gain < (0 if tight else EXACT_GAIN))
             rows = live[better]
             bounds[rows], gains[rows], settled[rows] = bound[better], gain[better], near[better]

@@ -37,7 +37,9 @@ ROUGH_NATS, LIGHTEST_NATS = 0.1, 16.0
 RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
 # In a program that mixes densities, each global's line gets so many more readings, up to the second
 # number in all. So many kinks are climbed from, each for so long.
-LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 4096, 12, 40
+LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 3072, 12, 40
+# Beyond this many sd, the kinks of a line that follows the local map are the map's own.
+FOLLOWED = 100.0
 
 
 def ascents(job: Job, design: Design, found: Summit) -> Ascent:
@@ -66,7 +68,7 @@ def by_scans(
     still = scan_point(job.density, local.push(u[None])[0][0], shared.tolist())
     extra = min(LINE_READINGS, MOST_READINGS // len(shared)) if mixes(job.density) else 0
     following = scan_point(Changed(job.density, (local,)), u, shared.tolist(), extra)
-    leads = _by_kinks(design, found, [still, following]) if extra else []
+    leads = _by_kinks(job, design, found, following, extra) if extra else []
     for point in (point[shared] for point in strays(still) + strays(following)):
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
@@ -76,13 +78,20 @@ def by_scans(
     return leads, Extent.of([still])
 
 
-def _by_kinks(design: Design, found: Summit, scans: list[Scan]) -> list[Tensor]:
-    """A far component of one global's prior has no mass until the other globals have moved."""
+def _by_kinks(job: Job, design: Design, found: Summit, following: Scan, extra: int) -> list[Tensor]:
+    """A far component of one global's prior has no mass until the other globals have moved.
+
+    Its kinks show best where the likelihood falls least. For a non-centred scale that is where
+    the locals are zero.
+    """
     shared, gaussian = design.grouping.shared, found.gaussian
+    origin = torch.zeros_like(following.center).index_copy(0, shared, gaussian.center)
+    bare = scan_point(job.density, origin, shared.tolist(), extra)
     kinks = [
         (scan.point(spot.line, spot.offset)[shared], spot.line)
-        for scan in scans
+        for scan, reach in ((bare, math.inf), (following, FOLLOWED))
         for spot in scan.kinks()
+        if abs(spot.offset) < reach
     ]
     kinks = [kink for kink in kinks if gaussian.whiten(kink[0][None]).norm() > RETURNED]
     if not (kinks := kinks[:MOST_KINKS]):

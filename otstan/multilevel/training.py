@@ -194,7 +194,9 @@ def _several(
 ) -> tuple[TransportMap, Proposal, Mixture] | None:
     """The full search, and the map over all that it finds, on the marginal as on any density."""
     inner.options = replace(inner.options, inits=())
+    design.marginal.fewest_steps = 1
     start = find_start(inner, starts, None)
+    design.marginal.fewest_steps = 0
     if not start.peaked or start.scattered is not None:
         return None
     *_, trained = grow_several(inner, replace(start, draws=None))

@@ -36,6 +36,8 @@ EDGE_PRECISION = 0.05
 EDGE_SHARE = 0.01
 # At a kink the third derivative is this many times its median over so many gaps to either side.
 KINK_RATIO, KINK_WINDOW = 10.0, 3
+# Over a gap of so few sd in the bulk, a smooth density is a parabola to well within RIPPLE_NATS.
+SHORT_GAP, BULK = 0.05, 4.0
 
 
 @dataclass(frozen=True)
@@ -150,11 +152,18 @@ class Scan:
         turn = np.where(turns[:-1] | turns[1:], abs(np.diff(powers) * spans), 0)
         ripple = np.maximum(_waves(rises, powers, spans), turn) > RIPPLE_NATS + noise
         hidden |= ripple & (lengths > 1) & (heights > center - TAIL_NATS)
+        if len(self._extra):
+            hidden |= (lengths < SHORT_GAP) & (distances < BULK) & (self._errors() > RIPPLE_NATS)
         heavy = heights + np.log(distances / EDGE_SHARE) > center
         edge = np.isinf(rises) & heavy & (lengths > EDGE_PRECISION * distances)
         own = (np.diff(self.lines) == 0) & (self.lines[1:] >= first)
         gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & own)
         return gaps[np.argsort(-heights[gaps], kind="stable")[:GAPS_AT_ONCE]]
+
+    def _errors(self) -> Array:
+        """How far each gap's rise is from that of the parabola with its two slopes."""
+        means = (self.slopes[:-1] + self.slopes[1:]) / 2
+        return abs(np.diff(self.values) - np.diff(self.offsets) * means)
 
     def _tops(self, heights: Array) -> np.ndarray:
         """Which points stand above both neighbours on their line, by more than rounding."""
@@ -194,11 +203,9 @@ class Scan:
     def kinks(self) -> list[Spot]:
         """Both ends of each gap in which another term of a mixture takes over, nearest first.
 
-        A steep fall hides such a term's crest. It does not hide this, because the mean of two
-        slopes gives a parabola's rise exactly.
+        A steep fall hides such a term's crest, but not its departure from a parabola.
         """
-        lengths, own = np.diff(self.offsets), np.diff(self.lines) == 0
-        errors = abs(np.diff(self.values) - lengths * (self.slopes[:-1] + self.slopes[1:]) / 2)
+        lengths, own, errors = np.diff(self.offsets), np.diff(self.lines) == 0, self._errors()
         thirds = np.where(own & np.isfinite(errors), errors / lengths**3, np.inf)
         windows = sliding_window_view(np.pad(thirds, KINK_WINDOW, "edge"), 2 * KINK_WINDOW + 1)
         kinked = np.isfinite(thirds) & (thirds > KINK_RATIO * np.median(windows, axis=1))

@@ -145,15 +145,20 @@ def scan_point(
 
 
 def strays(scan: Scan) -> list[Tensor]:
-    """On each line, a point that holds mass apart from the centre's, if there is one."""
-    spots = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
-    for spot in scan.crests():
-        # A spike this near the centre has no valley before it.
-        if spot.valley > POLISHED_NATS or (abs(spot.offset) < 1 and spot.width < BESIDE / 2):
-            spots.append(spot)
-    heavy = [s for s in spots if s.log_mass > scan.log_mass(s.line) + math.log(STRAY_SHARE)]
-    best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
-    return [scan.point(spot.line, spot.offset) for spot in best.values()]
+    """On each line, the heaviest crest and shoulder that hold mass apart from the centre's."""
+    shoulders = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
+    # A spike this near the centre has no valley before it.
+    crests = [
+        spot
+        for spot in scan.crests()
+        if spot.valley > POLISHED_NATS or (abs(spot.offset) < 1 and spot.width < BESIDE / 2)
+    ]
+    places = []
+    for spots in (crests, shoulders):
+        heavy = [s for s in spots if s.log_mass > scan.log_mass(s.line) + math.log(STRAY_SHARE)]
+        best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
+        places += [(spot.line, spot.offset) for spot in best.values()]
+    return [scan.point(*place) for place in dict.fromkeys(places)]
 
 
 @dataclass(frozen=True)
