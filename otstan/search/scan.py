@@ -35,7 +35,8 @@ EDGE_PRECISION = 0.05
 # Under an exponential tail, 0.15% of the mass then lies beyond it.
 EDGE_SHARE = 0.01
 # At a kink the third derivative is this many times its median over so many gaps to either side.
-KINK_RATIO, KINK_WINDOW = 10.0, 3
+# It must move a rise by so many nats. A soft one shows only between every so many readings.
+KINK_RATIO, KINK_WINDOW, KINK_NATS, KINK_STRIDES = 10.0, 3, 0.5, (1, 6, 24)
 # Over a gap of so few sd in the bulk, a smooth density is a parabola to well within RIPPLE_NATS.
 SHORT_GAP, BULK = 0.05, 4.0
 
@@ -153,17 +154,13 @@ class Scan:
         ripple = np.maximum(_waves(rises, powers, spans), turn) > RIPPLE_NATS + noise
         hidden |= ripple & (lengths > 1) & (heights > center - TAIL_NATS)
         if len(self._extra):
-            hidden |= (lengths < SHORT_GAP) & (distances < BULK) & (self._errors() > RIPPLE_NATS)
+            bent = _errors(offsets, values, slopes) > RIPPLE_NATS
+            hidden |= bent & (lengths < SHORT_GAP) & (distances < BULK)
         heavy = heights + np.log(distances / EDGE_SHARE) > center
         edge = np.isinf(rises) & heavy & (lengths > EDGE_PRECISION * distances)
         own = (np.diff(self.lines) == 0) & (self.lines[1:] >= first)
         gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & own)
         return gaps[np.argsort(-heights[gaps], kind="stable")[:GAPS_AT_ONCE]]
-
-    def _errors(self) -> Array:
-        """How far each gap's rise is from that of the parabola with its two slopes."""
-        means = (self.slopes[:-1] + self.slopes[1:]) / 2
-        return abs(np.diff(self.values) - np.diff(self.offsets) * means)
 
     def _tops(self, heights: Array) -> np.ndarray:
         """Which points stand above both neighbours on their line, by more than rounding."""
@@ -205,12 +202,18 @@ class Scan:
 
         A steep fall hides such a term's crest, but not its departure from a parabola.
         """
-        lengths, own, errors = np.diff(self.offsets), np.diff(self.lines) == 0, self._errors()
-        thirds = np.where(own & np.isfinite(errors), errors / lengths**3, np.inf)
-        windows = sliding_window_view(np.pad(thirds, KINK_WINDOW, "edge"), 2 * KINK_WINDOW + 1)
-        kinked = np.isfinite(thirds) & (thirds > KINK_RATIO * np.median(windows, axis=1))
-        gaps = np.flatnonzero(kinked & (errors > HIDDEN_NATS + ROUNDING * abs(self.values[1:])))
-        ends = {i: lengths[gap] for gap in gaps.tolist() for i in (gap, gap + 1)}
+        ends = {}
+        for stride in KINK_STRIDES:
+            lines, offsets, values, slopes = (
+                row[::stride] for row in (self.lines, self.offsets, self.values, self.slopes)
+            )
+            lengths, errors = np.diff(offsets), _errors(offsets, values, slopes)
+            own = (np.diff(lines) == 0) & np.isfinite(errors)
+            thirds = np.where(own, errors / lengths**3, np.inf)
+            windows = sliding_window_view(np.pad(thirds, KINK_WINDOW, "edge"), 2 * KINK_WINDOW + 1)
+            kinked = own & (thirds > KINK_RATIO * np.median(windows, axis=1))
+            for gap in np.flatnonzero(kinked & (errors > KINK_NATS + ROUNDING * abs(values[1:]))):
+                ends |= {stride * end: lengths[gap] for end in (gap, gap + 1)}
         spots = [self._spot(i, width, self.values) for i, width in ends.items()]
         return sorted(spots, key=lambda spot: abs(spot.offset))
 
@@ -256,6 +259,11 @@ class Scan:
             name = variable_of(self.density.layout.columns[axis.column])
             result[name] = min(abs(distance), result.get(name, math.inf))
         return result
+
+
+def _errors(offsets: Array, values: Array, slopes: Array) -> Array:
+    """How far each rise is from that of the parabola with its two slopes."""
+    return abs(np.diff(values) - np.diff(offsets) * (slopes[:-1] + slopes[1:]) / 2)
 
 
 def _waves(rises: Array, slopes: Array, lengths: Array) -> Array:
