@@ -13,7 +13,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.mcmc.kernel import Changed
 from otstan.multilevel.design import Design, Summit, balanced, climb
 from otstan.potentials.quadratic import identity
-from otstan.search.axes import mixes
+from otstan.search.axes import with_mixed_priors
 from otstan.search.gaussian import factor_of
 from otstan.search.peaks import CHORD
 from otstan.search.scan import Scan
@@ -35,9 +35,9 @@ ROUGH_NATS, LIGHTEST_NATS = 0.1, 16.0
 # A scan's find counts if its mass may be within this many nats of the mode's. Without a valley
 # before it, it is left to the tails' components, which reach this many sd.
 RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
-# In a program that mixes densities, each global's line gets so many more readings, up to the second
-# number in all. So many kinks are climbed from, each for so long.
-LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 3072, 12, 40
+# A global whose prior is a mixture gets two lines of so many more readings, up to the second number
+# for all such globals. So many kinks are climbed from, each for so long.
+LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 4096, 12, 40
 # Beyond this many sd, the kinks of a line that follows the local map are the map's own.
 FOLLOWED = 100.0
 
@@ -66,10 +66,14 @@ def by_scans(
     gaussian, shared = found.gaussian, design.grouping.shared
     u = local.widened(gaussian).center
     still = scan_point(job.density, local.push(u[None])[0][0], shared.tolist())
-    extra = min(LINE_READINGS, MOST_READINGS // len(shared)) if mixes(job.density) else 0
-    following = scan_point(Changed(job.density, (local,)), u, shared.tolist(), extra)
-    leads = _by_kinks(job, design, found, following, extra) if extra else []
-    for point in (point[shared] for point in strays(still) + strays(following)):
+    view = Changed(job.density, (local,))
+    scans, leads = [still, scan_point(view, u, shared.tolist())], []
+    if mixed := with_mixed_priors(job.density, still.axes):
+        extra = min(LINE_READINGS, MOST_READINGS // len(mixed))
+        origin = torch.zeros_like(u).index_copy(0, shared, gaussian.center)
+        scans.append(scan_point(view, u, mixed, extra))
+        leads = _by_kinks(design, found, scan_point(job.density, origin, mixed, extra), scans[-1])
+    for point in (point[shared] for scan in scans for point in strays(scan)):
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
         if value + math.log1p(distance) > found.value - RELEVANT_NATS:
@@ -78,17 +82,15 @@ def by_scans(
     return leads, Extent.of([still])
 
 
-def _by_kinks(job: Job, design: Design, found: Summit, following: Scan, extra: int) -> list[Tensor]:
+def _by_kinks(design: Design, found: Summit, bare: Scan, following: Scan) -> list[Tensor]:
     """A far component of one global's prior has no mass until the other globals have moved.
 
-    Its kinks show best where the likelihood falls least. For a non-centred scale that is where
-    the locals are zero.
+    Its kinks show best where the likelihood falls least. For a non-centred scale that is on the
+    `bare` lines, where the locals are zero.
     """
     shared, gaussian = design.grouping.shared, found.gaussian
-    origin = torch.zeros_like(following.center).index_copy(0, shared, gaussian.center)
-    bare = scan_point(job.density, origin, shared.tolist(), extra)
     kinks = [
-        (scan.point(spot.line, spot.offset)[shared], spot.line)
+        (scan.point(spot.line, spot.offset)[shared], shared == scan.axes[spot.line].index)
         for scan, reach in ((bare, math.inf), (following, FOLLOWED))
         for spot in scan.kinks()
         if abs(spot.offset) < reach
@@ -96,10 +98,9 @@ def _by_kinks(job: Job, design: Design, found: Summit, following: Scan, extra: i
     kinks = [kink for kink in kinks if gaussian.whiten(kink[0][None]).norm() > RETURNED]
     if not (kinks := kinks[:MOST_KINKS]):
         return []
-    starts, lines = zip(*kinks, strict=True)
+    starts, units = (torch.stack(own).to(gaussian.center) for own in zip(*kinks, strict=True))
     floor, design.marginal.floor = design.marginal.floor, -math.inf
-    units = identity(gaussian.center)[list(lines)]
-    runs = _freed(design, found, _held(design, found, torch.stack(starts), units, KINK_ITERATIONS))
+    runs = _freed(design, found, _held(design, found, starts, units, KINK_ITERATIONS))
     design.marginal.floor = floor
     return by_ascents(design, found, runs)
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan.stan.priors import MIXING, mixed_priors
 from otstan.targets.density import Density, Derived
+from otstan.targets.layout import variable_of
 
 Array = NDArray[np.float64]
 
@@ -20,7 +23,6 @@ BENT = 1e-4
 # Beyond these sizes a value's square or cube is lost, and a density with it.
 TINY, HUGE = 1e-100, 1e100
 NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*(?:[eE][-+]?\d+)?")
-MIXING = re.compile(r"\b(log_mix|log_sum_exp)\s*\(")
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,13 @@ def mixes(density: Density) -> bool:
     """Whether a Stan program adds densities, which can put a mode where nothing hints at one."""
     program = getattr(_model(density), "program", None)
     return bool(program and MIXING.search(program.text))
+
+
+def with_mixed_priors(density: Density, axes: list[Axis]) -> list[int]:
+    """Those of these coordinates whose prior in a Stan program may be a mixture."""
+    model: Any = _model(density)
+    names = mixed_priors(model.program, model.data) if mixes(model) else set()
+    return [a.index for a in axes if variable_of(model.layout.columns[a.column]) in names]
 
 
 def rounds_off(density: Density, axis: Axis, point: Tensor, side: float) -> bool:

@@ -59,6 +59,7 @@ _PLAIN = ("real", "vector", "row_vector", "matrix")
 _COMPACT = re.compile(r"simplex|unit_vector|.*corr.*|.*stochastic.*")
 # A censored observation, or a zero of the likelihood.
 _CENSORS = re.compile(r"cdf\(|negative_infinity")
+MIXING = re.compile(r"\b(log_mix|log_sum_exp)\s*\(")
 _RESHAPED = re.compile(r"to_(?:vector|row_vector|array_1d|array_2d|matrix)\((.*)\)|(.*)'")
 
 SENTENCES = {
@@ -105,6 +106,12 @@ def read_priors(
     discrete = discrete or {}
     labels = discrete["labels"]["name"] if "labels" in discrete else ""
     return _Audit(program, data, seed, dict(discrete.get("levels", {})), labels).run()
+
+
+def mixed_priors(program: Program, data: Mapping[str, Any]) -> set[str]:
+    """The parameters whose prior may be a mixture. One in the likelihood does not count."""
+    audit = _Audit(program, data, 0, {}, "")
+    return {name for term in audit.read.terms for name in audit.mixed(term)}
 
 
 def _unbalanced(terms: list[Term], key: Callable[[Term], Hashable]) -> set[str]:
@@ -158,10 +165,23 @@ class _Audit:
         named = {kind: [n for n in order if n in names] for kind, names in found.items()}
         return Priors({kind: names for kind, names in named.items() if names}, self.observes)
 
+    def _texts(self, term: Term) -> list[str]:
+        """A term, and the values of the variables that it is made of."""
+        given = (self.read.assigned.get(name, ()) for name in self.read.reach(term.text))
+        return [term.text, *(assigned.value for each in given for assigned in each)]
+
+    def mixed(self, term: Term) -> set[str]:
+        read, texts = self.read, self._texts(term)
+        found = [call for text in texts for call in densities(text)]
+        own = any(name in read.functions for text in texts for _, name, _ in calls(text))
+        if not (own or any(map(MIXING.search, texts))):
+            return set()
+        latent = [arguments[0] for _, _, arguments in found if not self._observed(arguments[0])]
+        return {name for text in (latent if found else texts) for name in read.depends(text)}
+
     def _sort(self, term: Term) -> None:
         read = self.read
-        kept = [a.value for name in read.reach(term.text) for a in read.assigned.get(name, ())]
-        found = [call for text in (term.text, *kept) for call in densities(text)]
+        found = [call for text in self._texts(term) for call in densities(text)]
         latent = [call for call in found if not self._observed(call[2][0])]
         self.observes |= len(latent) < len(found)
         owners = {name for _, _, arguments in latent for name in read.depends(arguments[0])}

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import otstan
 from otstan.stan import Program, check_data
-from otstan.stan.priors import read_priors
+from otstan.stan.priors import mixed_priors, read_priors
 
 FUNCTIONS = """
 void wide_lp(vector v, real s) { for (i in 1:size(v)) v[i] ~ normal(0, s); }
@@ -243,3 +243,26 @@ def test_labels_need_no_density_but_their_neighbours_do(written):
     assert faults(written(parameters, whole), discrete=labels) == {}
     found, said = evidence(otstan.fit(written(parameters, model), DATA, labels="z", seed=1))
     assert not found.comparable and "prior to x," in said and "prior of z does not sum" in said
+
+
+@pytest.mark.parametrize(
+    ("model", "mixed"),
+    [
+        ("target += log_mix(0.5, normal_lpdf(a | b, 1), normal_lpdf(a | 0, 0.01));", {"a"}),
+        ("a ~ spiked(); b ~ normal(0, 1);", {"a"}),
+        ("vector[2] t = [-square(b), -square(b - 9)]'; target += log_sum_exp(t);", {"b"}),
+        ("for (n in 1:3) target += log_mix(0.5, normal_lpdf(y[n] | a, 1), b);", set()),
+        ("a ~ normal(0, 1); for (n in 1:3) y[n] ~ spiked();", set()),
+    ],
+)
+def test_a_mixture_is_told_from_one_in_the_likelihood(tmp_path, model, mixed):
+    (tmp_path / "m.stan").write_text(f"""
+    functions {{
+      real spiked_lpdf(real x) {{
+        return log_mix(0.5, normal_lpdf(x | 0, 1), normal_lpdf(x | 0, 0.01));
+      }}
+    }}
+    data {{ vector[3] y; }}
+    parameters {{ real a, b; }}
+    model {{ {model} }}""")
+    assert mixed_priors(Program.read(tmp_path / "m.stan"), {"y": DATA["y"]}) == mixed
