@@ -91,11 +91,13 @@ def eggbox() -> Rugged:
         for i in range(6)
         for j in range(i % 2, 6, 2)
     ]
+    # A level's curve needs a finer grid. All the quarters of peaks are alike, and this is one.
+    fine = log_likelihood(np.stack(np.meshgrid(*[_cells(0, 1, 1500)[0]] * 2), -1))
     facts += [
         Fact(
             f"the log likelihood < {243 - fall}",
             lambda x, level=243 - fall: log_likelihood(x) < level,
-            masses[values < 243 - fall].sum(),
+            special.softmax(fine)[fine < 243 - fall].sum(),
         )
         for fall in (0.25, 1, 3)
     ]

@@ -38,6 +38,8 @@ RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
 # A global whose prior is a mixture gets two lines of so many more readings, up to the second number
 # for all such globals. So many kinks are climbed from, each for so long.
 LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 4096, 12, 40
+# On the marginal, which is costly, a line has this many times fewer.
+SPARSER = 4
 # Beyond this many sd, the kinks of a line that follows the local map are the map's own.
 FOLLOWED = 100.0
 
@@ -67,13 +69,18 @@ def by_scans(
     u = local.widened(gaussian).center
     still = scan_point(job.density, local.push(u[None])[0][0], shared.tolist())
     view = Changed(job.density, (local,))
-    scans, leads = [still, scan_point(view, u, shared.tolist())], []
+    points = strays(still) + strays(scan_point(view, u, shared.tolist()))
+    places, leads = [point[shared] for point in points], []
     if mixed := with_mixed_priors(job.density, still.axes):
         extra = min(LINE_READINGS, MOST_READINGS // len(mixed))
         origin = torch.zeros_like(u).index_copy(0, shared, gaussian.center)
-        scans.append(scan_point(view, u, mixed, extra))
-        leads = _by_kinks(design, found, scan_point(job.density, origin, mixed, extra), scans[-1])
-    for point in (point[shared] for scan in scans for point in strays(scan)):
+        following = scan_point(view, u, mixed, extra)
+        leads = _by_kinks(design, found, scan_point(job.density, origin, mixed, extra), following)
+        places += [point[shared] for point in strays(following)]
+        # Deep in a neck, only a fresh solution follows the locals.
+        lines = [shared.tolist().index(index) for index in mixed]
+        places += strays(scan_point(design.marginal, gaussian.center, lines, extra // SPARSER))
+    for point in places:
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
         if value + math.log1p(distance) > found.value - RELEVANT_NATS:

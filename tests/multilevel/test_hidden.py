@@ -21,8 +21,9 @@ MU, LOG_TAU = 0, 1
         (True, MU, -60, 0.03, True),
         (False, MU, -12, 1, False),
         (False, LOG_TAU, 6, 0.05, False),
+        (True, LOG_TAU, -11, 0.06, True),
     ],
-    ids=["named spike", "spike", "far and narrow", "far and wide", "far scale"],
+    ids=["named spike", "spike", "far and narrow", "far and wide", "far scale", "deep neck"],
 )
 def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
     y = np.random.default_rng(1).normal(1, 2.5, 30)
