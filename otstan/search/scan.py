@@ -202,18 +202,17 @@ class Scan:
 
         A steep fall hides such a term's crest, but not its departure from a parabola.
         """
-        ends = {}
+        ends: dict[int, float] = {}
         for stride in KINK_STRIDES:
-            lines, offsets, values, slopes = (
-                row[::stride] for row in (self.lines, self.offsets, self.values, self.slopes)
-            )
+            lines, offsets = self.lines[::stride], self.offsets[::stride]
+            values, slopes = self.values[::stride], self.slopes[::stride]
             lengths, errors = np.diff(offsets), _errors(offsets, values, slopes)
             own = (np.diff(lines) == 0) & np.isfinite(errors)
             thirds = np.where(own, errors / lengths**3, np.inf)
             windows = sliding_window_view(np.pad(thirds, KINK_WINDOW, "edge"), 2 * KINK_WINDOW + 1)
             kinked = own & (thirds > KINK_RATIO * np.median(windows, axis=1))
             for gap in np.flatnonzero(kinked & (errors > KINK_NATS + ROUNDING * abs(values[1:]))):
-                ends |= {stride * end: lengths[gap] for end in (gap, gap + 1)}
+                ends |= {stride * int(end): lengths[gap] for end in (gap, gap + 1)}
         spots = [self._spot(i, width, self.values) for i, width in ends.items()]
         return sorted(spots, key=lambda spot: abs(spot.offset))
 

@@ -64,6 +64,6 @@ def fresh_rewrites():
 
 def test_it_fails_without_the_fix_for_length_scales(monkeypatch, fresh_rewrites):
     others = {k: e for k, e in library.entries().items() if e.name != "gp_exp_quad_cov"}
-    monkeypatch.setattr(library, "entries", lambda: others)
+    monkeypatch.setattr(library, "entries", lambda name=None: others)
     wrong, _ = check.judge(GROUPS["gp_exp_quad_cov"], RECORDS, known=REFUSED)
     assert "gp_exp_quad_cov(array[] vector, real, array[] real) => matrix, model" in wrong

@@ -58,16 +58,27 @@ class Entry:
 
 
 @cache
-def entries() -> dict[str, Entry]:
-    """By the name that each has in the library."""
-    found = {}
-    for file in sorted((files(__package__) / "functions").iterdir(), key=lambda file: file.name):
-        source = Source(f"functions {{{file.read_text(encoding='utf-8')}}}")
-        for f in source.functions:
-            prefix, name = _NAME.findall(f.name)[0]
-            parts = source.code(f.result), _declared(source, f), source.code(f.span)
-            found[f.name] = Entry(prefix, name, *parts, spare=file.name == SPARES)
+def _texts() -> dict[str, tuple[str, set[str]]]:
+    """Each file's text, and the names in it without their prefixes."""
+    found = sorted((files(__package__) / "functions").iterdir(), key=lambda file: file.name)
+    texts = {file.name: file.read_text(encoding="utf-8") for file in found}
+    return {file: (text, {n for _, n in _NAME.findall(text)}) for file, text in texts.items()}
+
+
+@cache
+def _parsed(file: str) -> dict[str, Entry]:
+    found, source = {}, Source(f"functions {{{_texts()[file][0]}}}")
+    for f in source.functions:
+        prefix, name = _NAME.findall(f.name)[0]
+        parts = source.code(f.result), _declared(source, f), source.code(f.span)
+        found[f.name] = Entry(prefix, name, *parts, spare=file == SPARES)
     return found
+
+
+def entries(name: str | None = None) -> dict[str, Entry]:
+    """By the name that each has in the library. Only the files that mention `name` are parsed."""
+    chosen = (file for file, (_, names) in _texts().items() if name is None or name in names)
+    return {key: entry for file in chosen for key, entry in _parsed(file).items()}
 
 
 def _declared(source: Source, function: Function) -> tuple[str, ...]:
@@ -76,9 +87,9 @@ def _declared(source: Source, function: Function) -> tuple[str, ...]:
 
 def with_library(source: Source, *, spares: bool) -> str:
     names, edits, definitions = function_names(source), [], []
-    usable = [entry for entry in entries().values() if spares or not entry.spare]
     for call in source.calls:
         name, count = names[call.index], len(call.arguments)
+        usable = (entry for entry in entries(name).values() if spares or not entry.spare)
         choices = [e for e in usable if e.name == name and len(e.arguments) == count]
         if not choices:
             continue
@@ -95,7 +106,7 @@ def with_library(source: Source, *, spares: bool) -> str:
         edits.append(before(source, call.index, entry.prefix))
         for span, by in zip(call.arguments, _conversions(entry.arguments, kinds), strict=True):
             edits += wrap(source, span, f"{by}(", ")") if by else []
-            definitions += [entries()[by].text] if by in entries() else []
+            definitions += [entries()[by].text] if by and _NAME.match(by) else []
     ordered = dict.fromkeys(text for wanted in definitions for text in _with_helpers(wanted))
     added = [prepend(source, "functions", " ".join(ordered))] if ordered else []
     return apply(source, added + edits)
@@ -104,7 +115,7 @@ def with_library(source: Source, *, spares: bool) -> str:
 def _with_helpers(text: str) -> Iterator[str]:
     """A definition after all that it calls, which Stan's compiler then inlines."""
     for match in _NAME.finditer(text.partition("{")[2]):
-        yield from _with_helpers(entries()[match[0]].text)
+        yield from _with_helpers(entries(match[2])[match[0]].text)
     yield text
 
 
