@@ -16,7 +16,7 @@ from otstan.potentials.quadratic import identity
 from otstan.search.axes import with_mixed_priors
 from otstan.search.gaussian import factor_of
 from otstan.search.peaks import CHORD
-from otstan.search.scan import Scan
+from otstan.search.scan import Scan, Spot
 from otstan.search.survey import Extent, scan_point, strays
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
 from otstan.targets.ascent import Ascent
@@ -36,8 +36,10 @@ ROUGH_NATS, LIGHTEST_NATS = 0.1, 16.0
 # before it, it is left to the tails' components, which reach this many sd.
 RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
 # A global whose prior is a mixture gets two lines of so many more readings, up to the second number
-# for all such globals. So many kinks are climbed from, each for so long.
-LINE_READINGS, MOST_READINGS, MOST_KINKS, KINK_ITERATIONS = 1024, 4096, 12, 40
+# for all such globals.
+LINE_READINGS, MOST_READINGS = 1024, 4096
+# So many of the scans' crests, kinks and turns are climbed from, each for so long.
+MOST_SIGNS, SIGN_ITERATIONS = 12, 40
 # On the marginal, which is costly, a line has this many times fewer.
 SPARSER = 4
 # Beyond this many sd, the kinks of a line that follows the local map are the map's own.
@@ -66,20 +68,28 @@ def by_scans(
     if job.options.search == 0:
         return [], None
     gaussian, shared = found.gaussian, design.grouping.shared
-    u = local.widened(gaussian).center
-    still = scan_point(job.density, local.push(u[None])[0][0], shared.tolist())
-    view = Changed(job.density, (local,))
-    points = strays(still) + strays(scan_point(view, u, shared.tolist()))
-    places, leads = [point[shared] for point in points], []
+    u, view = local.widened(gaussian).center, Changed(job.density, (local,))
+    indices = shared.tolist()
+    still = scan_point(job.density, local.push(u[None])[0][0], indices)
+    following = scan_point(view, u, indices)
+    places = [point[shared] for point in strays(still) + strays(following)]
+    signs, extra = _signs(still, still.crests(), shared), 0
     if mixed := with_mixed_priors(job.density, still.axes):
         extra = min(LINE_READINGS, MOST_READINGS // len(mixed))
+        dense = scan_point(view, u, mixed, extra)
+        places += [point[shared] for point in strays(dense)]
+        # A kink shows best where the likelihood falls least: for a non-centred scale, at zero.
         origin = torch.zeros_like(u).index_copy(0, shared, gaussian.center)
-        following = scan_point(view, u, mixed, extra)
-        leads = _by_kinks(design, found, scan_point(job.density, origin, mixed, extra), following)
-        places += [point[shared] for point in strays(following)]
-        # Deep in a neck, only a fresh solution follows the locals.
-        lines = [shared.tolist().index(index) for index in mixed]
-        places += strays(scan_point(design.marginal, gaussian.center, lines, extra // SPARSER))
+        bare = scan_point(job.density, origin, mixed, extra)
+        signs += _signs(bare, bare.kinks(), shared)
+        signs += _signs(dense, [s for s in dense.kinks() if abs(s.offset) < FOLLOWED], shared)
+    # Far out on a heavy tail, or deep in a neck, only a fresh solution follows the locals.
+    lines = [k for k, a in enumerate(following.axes) if a.index in mixed or following.is_heavy(k)]
+    if lines:
+        solved = scan_point(design.marginal, gaussian.center, lines, extra // SPARSER)
+        places += strays(solved)
+        signs = _signs(solved, solved.turns(), slice(None)) + signs
+    leads = _by_signs(design, found, signs)
     for point in places:
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
@@ -89,39 +99,42 @@ def by_scans(
     return leads, Extent.of([still])
 
 
-def _by_kinks(design: Design, found: Summit, bare: Scan, following: Scan) -> list[Tensor]:
-    """A far component of one global's prior has no mass until the other globals have moved.
-
-    Its kinks show best where the likelihood falls least. For a non-centred scale that is on the
-    `bare` lines, where the locals are zero.
-    """
-    shared, gaussian = design.grouping.shared, found.gaussian
-    kinks = [
-        (scan.point(spot.line, spot.offset)[shared], shared == scan.axes[spot.line].index)
-        for scan, reach in ((bare, math.inf), (following, FOLLOWED))
-        for spot in scan.kinks()
-        if abs(spot.offset) < reach
+def _signs(scan: Scan, spots: list[Spot], shared: Tensor | slice) -> list[tuple[Tensor, Tensor]]:
+    """The globals at each spot, and its width along its line."""
+    return [
+        (scan.point(spot.line, spot.offset)[shared], spot.width * scan.steps[spot.line, shared])
+        for spot in spots
     ]
-    kinks = [kink for kink in kinks if gaussian.whiten(kink[0][None]).norm() > RETURNED]
-    if not (kinks := kinks[:MOST_KINKS]):
+
+
+def _by_signs(design: Design, found: Summit, signs: list[tuple[Tensor, Tensor]]) -> list[Tensor]:
+    """A mode at another value of one global may have no mass until the others have moved."""
+    gaussian, marginal = found.gaussian, design.marginal
+    signs = [sign for sign in signs if gaussian.whiten(sign[0][None]).norm() > RETURNED]
+    if not signs:
         return []
-    starts, units = (torch.stack(own).to(gaussian.center) for own in zip(*kinks, strict=True))
-    floor, design.marginal.floor = design.marginal.floor, -math.inf
-    runs = _freed(design, found, _held(design, found, starts, units, KINK_ITERATIONS))
-    design.marginal.floor = floor
+    starts, widths = map(torch.stack, zip(*signs[:MOST_SIGNS], strict=True))
+    floor, marginal.floor = marginal.floor, -math.inf
+    starts = _held(design, found, starts, (widths != 0).to(starts), SIGN_ITERATIONS)
+    covariances = gaussian.scale @ gaussian.scale.mT + widths.square().diag_embed()
+    with marginal.bounded(evaluations=STAGE_EVALUATIONS):
+        runs = climb(marginal, starts, covariances, SIGN_ITERATIONS, ROUGH_NATS)
+    marginal.floor = floor
     return by_ascents(design, found, runs)
 
 
 def _pushed(job: Job, design: Design, found: Summit, effects: Tensor) -> Ascent:
     """Ascents from the pushed scales, from the mode's mirror image, and from any extra starts."""
-    center = found.gaussian.center
+    center, scale = found.gaussian.center, found.gaussian.scale
     order = effects.nan_to_num(0).argsort(descending=True)[:MOST_PUSHED]
     units = identity(center)[order[effects[order] > SCALE_EFFECT]].repeat(2, 1)
     starts = center + PUSH * units
     starts[: len(units) // 2] -= 2 * PUSH * units[: len(units) // 2]
     starts = _held(design, found, starts, units, HELD_ITERATIONS)
     extra = box_starts(job, job.options.search or 0)[:, design.grouping.shared]
-    return _freed(design, found, torch.cat([starts, -center[None], extra]), 1 + len(extra))
+    starts = torch.cat([starts, -center[None], extra])
+    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * (1 + len(extra))):
+        return climb(design.marginal, starts, scale @ scale.mT, FREE_ITERATIONS, ROUGH_NATS)
 
 
 def _held(design: Design, found: Summit, starts: Tensor, units: Tensor, iterations: int) -> Tensor:
@@ -131,12 +144,6 @@ def _held(design: Design, found: Summit, starts: Tensor, units: Tensor, iteratio
     held = found.gaussian.widths().square().diag() * (1 - units)[:, None]
     with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
         return climb(design.marginal, starts, held, iterations, ROUGH_NATS).points
-
-
-def _freed(design: Design, found: Summit, starts: Tensor, stages: int = 1) -> Ascent:
-    scale = found.gaussian.scale
-    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * stages):
-        return climb(design.marginal, starts, scale @ scale.mT, FREE_ITERATIONS, ROUGH_NATS)
 
 
 def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> bool:
@@ -155,7 +162,8 @@ def by_ascents(design: Design, found: Summit, runs: Ascent) -> list[Tensor]:
         if any(mode.whiten(point[None]).norm() < RETURNED for mode in known):
             continue
         value = float(design.marginal(point[None]))
-        if value > found.value - LIGHTEST_NATS and _has_valley(design, found, point, value):
+        room = math.log1p(float(found.gaussian.whiten(point[None]).norm()))
+        if value + room > found.value - LIGHTEST_NATS and _has_valley(design, found, point, value):
             known.append(
                 balanced(design.marginal, TransportMap.gaussian(point, factor_of(covariance)))[0]
             )
