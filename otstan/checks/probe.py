@@ -78,6 +78,12 @@ def unreached_share(
     return gravest(density, other, other.points[beyond], other.weights[beyond], generator)
 
 
+def starved_share(modes: Mixture, pool: Pool) -> float:
+    """The most that a pool lacks of one mode's weight, if that is over half of it."""
+    weights, held = modes.log_weights.exp(), pool.weights @ modes.log_shares(pool.points).exp()
+    return float((weights - held).where(held < weights / 2, 0.0).max())
+
+
 def stray_mass(
     density: Density,
     proposal: Proposal,

@@ -33,6 +33,8 @@ HEAVY_REACH, HEAVY_SLOPE = 1e3, 0.1
 TAIL_STEP = 0.03
 # So many ridges become lines of the scan, if their mass may be within this many nats of the mode's.
 MOST_RIDGES, RIDGE_NATS, PARALLEL = 3, 25.0, 0.999
+# A spike too wide to show over a difference's step does over this many sd.
+WIDE_NUDGE = 0.03
 
 
 class Sweep:
@@ -170,10 +172,12 @@ class Sweep:
         places = summit.new_tensor(np.array([axis.places(named) for axis in self.scan.axes]).T)
         moves = (places - summit).where((places - summit).abs() < NAMED_REACH * steps, 0.0)
         moves, leads = moves[(moves != 0).sum(1) > 1], []
-        nudges = DIFFERENCE_STEP * steps * (moves != 0)
-        for row in self._is_crest(moves, nudges).nonzero()[:, 0].tolist():
-            held = self._is_crest(moves[row].expand(len(summit), -1), nudges[row].diag())
-            leads.append(self._narrowed(moves[row] * held, nudges[row].where(held, math.inf)))
+        near = moves * (moves.abs() < SERVED * self.peak.gaussian.widths())
+        for size, rows in ((DIFFERENCE_STEP, moves), (WIDE_NUDGE, near[(near != 0).sum(1) > 1])):
+            nudges = size * steps * (rows != 0)
+            for row in self._is_crest(rows, nudges).nonzero()[:, 0].tolist():
+                held = self._is_crest(rows[row].expand(len(summit), -1), nudges[row].diag())
+                leads.append(self._narrowed(rows[row] * held, nudges[row].where(held, math.inf)))
         return leads
 
     def _is_crest(self, moves: Tensor, nudges: Tensor) -> Tensor:
@@ -181,4 +185,5 @@ class Sweep:
             return moves[:, 0].bool()
         values = self._read(torch.cat([moves, moves + nudges, moves - nudges]))[0].view(3, -1)
         rises = (values[0] - values[1:].mean(0)).nan_to_num(0, 0, 0)
-        return rises > POLISHED_NATS + ROUNDING * values[0].abs()
+        usual = STEEP * whitened(self.peak, nudges).square().sum(1)
+        return rises > POLISHED_NATS + usual + ROUNDING * values[0].abs()

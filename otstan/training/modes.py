@@ -109,8 +109,14 @@ def grow_several(job: Job, start: Start) -> Iterator[Trained]:
             charts[index] = Defensive(chart, TRAINING_SHARES)
         elif isinstance(family, Convex) or (family == "auto" and poor):
             seen: list[Pool] = []
-            rounds = convex_rounds(job, Share(job.density, gates, index), chart, seen=seen)
-            charts[index] = proposal_for(within_budget(rounds, chart), seen)
+            share = Share(job.density, gates, index)
+            trained = within_budget(convex_rounds(job, share, chart, seen=seen), chart)
+            # Units are sized for the common frame, and can swamp a mode that is far narrower.
+            trial = weigh(share, Defensive(trained), MASS_POINTS // 4, job.generator)
+            if trial.divergence < pool.divergence + POOR_MISFIT:
+                charts[index] = proposal_for(trained, seen)
+            else:
+                charts[index] = Defensive(chart, TRAINING_SHARES)
     count = 1 if family == "affine" else job.options.convex.components or len(charts)
     rough = thrifty or (free and misfit > POOR_MISFIT)
     transport = cover(job, gates, [chart.map for chart in charts], count, None if rough else misfit)

@@ -1,15 +1,18 @@
-"""A second component in the prior of one global, which the groups' own fit does not hint at."""
+"""A second mode of one global, which the groups' own fit does not hint at."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import otstan
 from benchmarks.trial_cases import Case
 from benchmarks.trial_laws import Component, Hierarchy
 
 MU, LOG_TAU = 0, 1
+CENTRED = "z ~ normal(mu, tau); y ~ normal(z, 0.3);"
+NONCENTRED = "z ~ std_normal(); y ~ normal(mu + tau * z, 0.3);"
 
 
 @pytest.mark.slow
@@ -39,3 +42,43 @@ def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
     assert fit.diagnose().verdict != "unreliable"
     judged = Case(1, "multilevel", law, 1, 0).judge(draws, fit.diagnose().ess)
     assert judged["right"], judged["worst"]
+
+
+def log_t(x, freedom, scale):
+    return stats.t.logpdf(x, freedom, 0, scale)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "log_prior", "level", "groups"),
+    [
+        ("mu ~ student_t(3, 0, 2.5);", lambda x: log_t(x, 3, 2.5), 1000, CENTRED),
+        ("mu ~ student_t(3, 0, 0.001);", lambda x: log_t(x, 3, 0.001), 7, NONCENTRED),
+        (
+            "target += log(exp(normal_lpdf(mu | 0, 0.001)) + exp(normal_lpdf(mu | 0, 100)));",
+            lambda x: np.logaddexp(*stats.norm.logpdf(x, 0, [[0.001], [100]])),
+            1.5,
+            NONCENTRED,
+        ),
+    ],
+    ids=["far data", "a narrow heavy tail", "a mixture by hand"],
+)
+def test_the_scale_does_not_take_the_blame_for_a_location(
+    tmp_path, prior, log_prior, level, groups
+):
+    (tmp_path / "m.stan").write_text(f"""
+    data {{ vector[12] y; }}
+    parameters {{ real mu; real<lower=0> tau; vector[12] z; }}
+    model {{ {prior} tau ~ student_t(3, 0, 2.5); {groups} }}""")
+    y = np.random.default_rng(1).normal(level, 0.9, 12)
+    fit = otstan.fit(tmp_path / "m.stan", {"y": y}, seed=1, progress=False)
+
+    around = np.sinh(np.linspace(-17, 17, 3001)) * 1e-4
+    mu, tau = np.unique([around, level + around]), np.geomspace(1e-3, 1e4, 600)[:, None]
+    variances = tau**2 + 0.3**2
+    values = -6 * (np.log(variances) + (y.var() + (y.mean() - mu) ** 2) / variances)
+    values += log_prior(mu) + np.log(np.gradient(mu)) + log_t(tau, 3, 2.5) + np.log(tau)
+    exact = special.softmax(values)[:, mu > level / 2].sum()
+    report, seen = fit.diagnose(), (fit.stan_variable("mu") > level / 2).mean()
+    assert report.verdict != "unreliable"
+    assert abs(seen - exact) <= 4 * np.sqrt(abs(exact * (1 - exact)) / report.ess) + 1e-9

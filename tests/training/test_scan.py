@@ -8,7 +8,11 @@ import torch
 from scipy import stats
 
 import otstan
+from otstan.checks.probe import starved_share
+from otstan.correction.weights import Pool
 from otstan.job import Job
+from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import Mixture
 from otstan.options import Options
 from otstan.search.axes import read_axes
 from otstan.search.start import find_start
@@ -184,3 +188,30 @@ def test_rounding_error_far_out_is_not_taken_for_mass():
     assert density(far).max() > density(0 * far[:1]) + 100
     start = find_start(Job(density, Options(), torch.Generator().manual_seed(1)), None, None)
     assert [abs(float(gaussian.center)) < 2 for gaussian in start.gaussians] == [True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("width", "ordinary"), [(0.015, 0), (1e-5, 30)])
+def test_a_spike_of_two_parameters_keeps_its_weight(tmp_path, width, ordinary):
+    model = f"""
+    target += log_mix(0.05, student_t_lpdf(x | 3, 0, {width}), normal_lpdf(x | 1, 1));
+    z ~ normal(0, 1);"""
+    path = program(tmp_path, f"vector[2] x; vector[{ordinary}] z;", model)
+    fit = otstan.fit(path, seed=1, progress=False)
+    edge = 5 * width
+    spike, slab = stats.t(3, 0, width), stats.norm(1, 1)
+    exact = sum(w * np.diff(d.cdf([-edge, edge]))[0] ** 2 for w, d in ((0.05, spike), (0.95, slab)))
+    seen, report = (abs(fit.stan_variable("x")) < edge).all(1).mean(), fit.diagnose()
+    assert report.verdict != "unreliable"
+    assert abs(seen - exact) < 4 * math.sqrt(exact / report.ess)
+
+
+def test_a_pool_that_starves_a_known_mode_is_noticed():
+    one = torch.ones(1, dtype=torch.float64)
+    parts = tuple(TransportMap.gaussian(center * one, one[None]) for center in (0, 50))
+    modes = Mixture(parts, one.new_tensor([0.97, 0.03]).log())
+    points = modes.draw(4000, torch.Generator().manual_seed(1))
+    even = torch.zeros_like(points[:, 0])
+    assert starved_share(modes, Pool(points, even, even, even)) == 0
+    starved = Pool(points, even - 20 * (points[:, 0] > 25), even, even)
+    assert starved_share(modes, starved) == pytest.approx(0.03)
