@@ -59,6 +59,8 @@ class Solved:
 class Marginal(Derived):
     """The density of the globals alone. `guess` gives the shapes to start from."""
 
+    dear = True
+
     def __init__(
         self,
         whole: Density,

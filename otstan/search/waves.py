@@ -99,8 +99,9 @@ def _widen(job: Job, search: Search, fewest_starts: int) -> None:
     """Scan from every mode. Shoulders come last, so that what has a summit is found by it."""
     examined: set[Peak] = set()
     swept: set[Peak] = set()
+    fruitless = WAVE if job.density.dear else FRUITLESS_STARTS
     while len(modes := search.modes) <= MOST_MODES:
-        enough = search.last_discovery + max(FRUITLESS_STARTS, 2 * search.last_discovery)
+        enough = search.last_discovery + max(fruitless, 2 * search.last_discovery)
         several = sum(mode in search.peaks for mode in modes) > 1
         known = search.peaks + search.shoulders
         unswept = [mode for mode in modes if mode in search.peaks and mode not in swept]

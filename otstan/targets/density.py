@@ -53,6 +53,8 @@ class Density(ABC):
     """Called after each batch, to move a progress bar."""
     fixed_rows = False
     """Whether each row of a batch has a density of its own, so that no batch may be split."""
+    dear = False
+    """Whether each point costs many evaluations of the model."""
 
     @abstractmethod
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
