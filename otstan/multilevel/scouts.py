@@ -16,7 +16,7 @@ from otstan.potentials.quadratic import identity
 from otstan.search.axes import with_mixed_priors
 from otstan.search.gaussian import factor_of
 from otstan.search.peaks import CHORD
-from otstan.search.scan import Scan, Spot
+from otstan.search.scan import TAIL_NATS, Scan, Spot
 from otstan.search.survey import Extent, scan_point, strays
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
 from otstan.targets.ascent import Ascent
@@ -85,11 +85,15 @@ def by_scans(
         signs += _signs(dense, [s for s in dense.kinks() if abs(s.offset) < FOLLOWED], shared)
     # Far out on a heavy tail, or deep in a neck, only a fresh solution follows the locals.
     lines = [k for k, a in enumerate(following.axes) if a.index in mixed or following.is_heavy(k)]
+    floor, design.marginal.floor = design.marginal.floor, found.value - TAIL_NATS
     if lines:
-        solved = scan_point(design.marginal, gaussian.center, lines, extra // SPARSER)
+        with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
+            solved = scan_point(design.marginal, gaussian.center, lines, extra // SPARSER)
         places += strays(solved)
-        signs = _signs(solved, solved.turns(), slice(None)) + signs
+        signs = _signs(solved, solved.turns()[: MOST_SIGNS // 3], slice(None)) + signs
+    design.marginal.floor = -math.inf
     leads = _by_signs(design, found, signs)
+    design.marginal.floor = floor
     for point in places:
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
@@ -114,12 +118,10 @@ def _by_signs(design: Design, found: Summit, signs: list[tuple[Tensor, Tensor]])
     if not signs:
         return []
     starts, widths = map(torch.stack, zip(*signs[:MOST_SIGNS], strict=True))
-    floor, marginal.floor = marginal.floor, -math.inf
     starts = _held(design, found, starts, (widths != 0).to(starts), SIGN_ITERATIONS)
     covariances = gaussian.scale @ gaussian.scale.mT + widths.square().diag_embed()
     with marginal.bounded(evaluations=STAGE_EVALUATIONS):
         runs = climb(marginal, starts, covariances, SIGN_ITERATIONS, ROUGH_NATS)
-    marginal.floor = floor
     return by_ascents(design, found, runs)
 
 

@@ -39,8 +39,8 @@ EDGE_SHARE = 0.01
 KINK_RATIO, KINK_WINDOW, KINK_NATS, KINK_STRIDES = 10.0, 3, 0.5, (1, 6, 24)
 # Over a gap of so few sd in the bulk, a smooth density is a parabola to well within RIPPLE_NATS.
 SHORT_GAP, BULK = 0.05, 4.0
-# So many sd out, a Gaussian has fallen by 32 nats, and a heavy tail by less than this.
-HEAVY_AT, HEAVY_NATS = 8.0, 20.0
+# So many sd out, a power of the distance has fallen by less than this, and a logistic by more.
+HEAVY_AT, HEAVY_NATS = 24.0, 28.0
 
 
 @dataclass(frozen=True)
@@ -224,20 +224,21 @@ class Scan:
         A Gaussian factor pulls hardest halfway to its centre, and each spot is at that centre.
         """
         powers, spots = self.slopes * self.offsets, []
-        for i in np.flatnonzero(self._tops(powers) & (abs(self.offsets) > BULK)).tolist():
+        high = self.values > self.values[self.offsets == 0][0] - TAIL_NATS
+        for i in np.flatnonzero(self._tops(powers) & high & (abs(self.offsets) > BULK)).tolist():
             line, offset = int(self.lines[i]), float(self.offsets[i])
             inner = (self.lines == line) & (abs(self.offsets / offset - 0.5) < 0.5)
             if powers[i] > powers[inner].min() + KINK_NATS:
                 spots.append(Spot(line, 2 * offset, abs(offset) / 4, float(self.values[i]), 0))
-        return spots
+        return sorted(spots, key=lambda spot: -spot.value)
 
     def is_heavy(self, line: int) -> bool:
-        """Whether a line falls far slower than a Gaussian on both sides."""
+        """Whether an axis without two bounds falls as a power of the distance, on both sides."""
         own = self.lines == line
         left, center, right = np.interp(
             [-HEAVY_AT, 0, HEAVY_AT], self.offsets[own], self.values[own]
         )
-        return bool(center - min(left, right) < HEAVY_NATS)
+        return not self.axes[line].bounded and bool(center - min(left, right) < HEAVY_NATS)
 
     def _spot(self, i: int, width: float, heights: Array) -> Spot:
         line, offset = int(self.lines[i]), float(self.offsets[i])
