@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 
 from otstan.checks.improper import flat_directions, moved_names
-from otstan.checks.probe import LARGEST_MISSED_SHARE, missed_share
+from otstan.checks.probe import LARGEST_MISSED_SHARE, missed_share, starved_share
 from otstan.maps.conditional import ConditionalMap, Nested
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive, Proposal
@@ -52,6 +52,9 @@ class ConditionalSampler(Sampler):
     def beyond(self, attempt: Attempt) -> float:
         job, nested, pool = attempt.job, self.proposal, attempt.weighed()
         share = missed_tails(self._marginal(attempt), nested, pool, job.generator)
+        if len(nested.metric.parts) > 1:
+            shared = replace(pool, points=pool.points[:, nested.local.grouping.shared])
+            share = max(share, starved_share(nested.metric, shared))
         if share > LARGEST_MISSED_SHARE:
             return share
         known = job.density, nested, pool, self.geometry, job.generator

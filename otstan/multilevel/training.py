@@ -47,7 +47,7 @@ ROUGH_DIVERGENCE = 1.5
 MAIN_SHARES = (0.92, 0.04, 0.01, 0.03)
 # The first rounds' regressions only give the solver its starts.
 EARLY_FEATURES = 12
-MODE_POINTS, METRIC_POINTS = 512, 256
+MODE_POINTS, METRIC_POINTS, TRIED_MODES = 512, 256, 2
 
 
 @dataclass(frozen=True)
@@ -213,14 +213,24 @@ def _smoothed(job: Job, design: Design, gaussian: TransportMap, *most: int) -> L
     return smoothed(design.grouping, Solved.join(design.parts), gaussian, job.generator, *most)
 
 
+def _over_modes(job: Job, design: Design, proposal: Proposal, modes: Mixture) -> LocalMap:
+    """The features may be at the scale of all modes together, or of one that has a neck."""
+    draws = modes.draw(METRIC_POINTS, job.generator)
+    whole = TransportMap.gaussian(draws.mean(0), draws.std(0).diag())
+    maps = [_smoothed(job, design, own) for own in (whole, *modes.parts[:TRIED_MODES])]
+    points, misfits = proposal.propose(METRIC_POINTS, job.generator).points, []
+    for design.map in maps:
+        misfits.append(float(design.marginal.solve(points).misfits.clamp(max=1).mean()))
+    return maps[misfits.index(min(misfits))]
+
+
 def _sampler(
     job: Job, design: Design, transport: TransportMap, proposal: Proposal, modes: Mixture
 ) -> Sampler:
-    gaussian = modes.parts[0]
     if len(modes.parts) > 1:
-        draws = modes.draw(METRIC_POINTS, job.generator)
-        gaussian = TransportMap.gaussian(draws.mean(0), draws.std(0).diag())
-    local = design.map = _smoothed(job, design, gaussian)
+        local = design.map = _over_modes(job, design, proposal, modes)
+    else:
+        local = design.map = _smoothed(job, design, modes.parts[0])
     nested, parts = Nested(proposal, modes, local), []
     for part in nested.straightened.parts:
         u = part.forward(part.reference(METRIC_POINTS, job.generator))
