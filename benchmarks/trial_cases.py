@@ -178,7 +178,8 @@ def faintest(law: Law, rng: Random) -> float:
         points = blind_search(law, latest, rng)
         points = np.concatenate([parts[latest].location[None], points])
         traces = shares(law, points) > np.log(-np.expm1(-TRACE_NATS))
-        on_top = isinstance(law, Mixed) & traces[:, 0]
+        # A gamma's place is its bound, where it has no density and nothing can be read.
+        on_top = (isinstance(law, Mixed) and law.inside(points[:1])[0]) & traces[:, 0]
         best = {i: max(seen, traces[i].mean(), on_top[i]) for i, seen in best.items()}
         least = min(least, best.pop(latest := max(best, key=best.get)))
     return float(least)

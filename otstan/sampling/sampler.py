@@ -46,6 +46,8 @@ CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
 MOST_CHECK_POINTS = 16384
 # An sd that is off by this much hints at a tail, and calls for the long probe.
 DOUBTFUL_SD = 0.1
+# Where correction is allowed, it restores even so light a mode that the one map leaves out.
+MENDED_GAP = 1e-3
 # Larger requests are resampled in batches, which bounds the pool's memory.
 BATCH_DRAWS = 50_000
 
@@ -163,7 +165,8 @@ class Attempt:
             # The map's own pool cannot show a mode that it leaves out, or a gap between its cells.
             if not shared and bias.passes():
                 gaps = unreached_share(job.density, own, pool, self.pool, job.generator)
-                bias = bias.replace(light_tailed=gaps <= LARGEST_MISSED_SHARE)
+                limit = MENDED_GAP if job.options.correct else LARGEST_MISSED_SHARE
+                bias = bias.replace(light_tailed=gaps <= limit)
         self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
 
     def _undecided(self, bias: Audit, points: int) -> bool:
