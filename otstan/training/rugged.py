@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otstan.checks.probe import LARGEST_MISSED_SHARE
 from otstan.correction.weights import weigh
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
@@ -122,8 +123,8 @@ def tile_posterior(job: Job, earlier: Sampler, peaks: Mixture | None) -> Tiling 
     tiles = Mixture(tuple(parts), torch.cat(masses).log_softmax(0))
     if strays is not None:
         lost = values[-len(strays) :] - tiles.log_prob(strays) > limit + tiles.log_weights[0].abs()
-        # To hold mass at a lower level than any point's, a place must be too broad to have escaped.
-        lost &= values[-len(strays) :] > population.values.min()
+        # To hold mass below nearly all the points, a place must be too broad to have escaped.
+        lost &= values[-len(strays) :] > population.values.quantile(LARGEST_MISSED_SHARE)
         strays = torch.cat([strays[lost], population.points[: int(lost.sum())]])
 
     count = max(FEWEST_POINTS, POINTS_PER_TILE * len(parts))
