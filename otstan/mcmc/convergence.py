@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-COLUMN_BLOCK = 64
+COLUMN_BLOCK = 16
 
 
 def _split(draws: Tensor) -> Tensor:
