@@ -112,6 +112,11 @@ def convex_map(climb: Climb) -> None:
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
         attempt.find("many_peaks")
+    elif len(start.gaussians) > 1 and job.density.dim <= TEMPERED_FIRST and job.options.correct:
+        # Ascents stop at every step, so among steps a list of modes shows nothing of the rest.
+        with job.stage("check"):
+            if is_rough(job.density, attempt.weighed(), job.generator):
+                attempt.find("missed")
     climb.adopt(attempt, notes, start.extent)
 
 

@@ -106,3 +106,17 @@ def test_a_population_and_its_tiles_find_modes_of_unequal_width():
     assert ess > size / 2
     errors = (weights * (1 - weights) / ess).sqrt()
     assert ((nearest.bincount(shares) - weights).abs() < LIMIT * errors).all()
+
+
+def test_modes_among_steps_are_not_taken_for_all(tmp_path):
+    """Ascents stop at the steps, and the first modes' own checks all pass."""
+    program = """
+    parameters { real<lower=0, upper=40> x; real y; }
+    model {
+      for (k in 1:400) if (x >= k / 10.0 - 0.1 && x < k / 10.0) target += 0.15 * (k % 2);
+      target += log_mix(0.5, normal_lpdf(x | 10, 1), normal_lpdf(x | 30, 1));
+      y ~ normal(0, 1);
+    }"""
+    fit = fitted(tmp_path, program)
+    assert "tempered populations" in str(fit.diagnose())
+    check_cells(fit.stan_variable("x"), [0, 20, 40], np.array([0.5, 0.5]), fit.diagnose().ess)
