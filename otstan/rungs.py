@@ -115,7 +115,7 @@ def convex_map(climb: Climb) -> None:
     elif len(start.gaussians) > 1 and job.density.dim <= TEMPERED_FIRST and job.options.correct:
         # Ascents stop at every step, so among steps a list of modes shows nothing of the rest.
         with job.stage("check"):
-            if is_rough(job.density, attempt.weighed(), job.generator):
+            if is_rough(job.density, attempt.weighed(), job.generator, steps_only=True):
                 attempt.find("missed")
     climb.adopt(attempt, notes, start.extent)
 
