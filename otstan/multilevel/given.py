@@ -13,7 +13,7 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.matching import DENSE_LIMIT
-from otstan.search.start import LARGE_ITERATIONS, large_start, limited_memory_ascent
+from otstan.search.start import LARGE_ITERATIONS, large_start
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
 
@@ -33,18 +33,18 @@ class Given(Density):
         self.dim = len(self.free)
         self.job = Job(self, replace(job.options, inits=()), job.generator, inner=True)
 
+    @property
+    def allowance(self) -> float:
+        return self.whole.allowance
+
     def placed(self, rows: Tensor) -> Tensor:
         return self.point.expand(len(rows), -1).index_copy(1, self.free, rows)
 
     def summit(self) -> Tensor:
         """The whole point at the end of an ascent."""
-        start = self.point[self.free]
-        if self.dim > DENSE_LIMIT:
-            return self.placed(limited_memory_ascent(self.job, start)[0][None])[0]
-        # Importing SciPy's optimiser takes as long as a small fit.
-        return self.placed(ascend(self, start[None], LARGE_ITERATIONS, None, ARRIVED_NATS).points)[
-            0
-        ]
+        start, large = self.point[None, self.free], self.dim > DENSE_LIMIT
+        end = ascend(self, start, LARGE_ITERATIONS, None, ARRIVED_NATS, limited=large)
+        return self.placed(end.points)[0]
 
     def modes(self) -> Tensor | None:
         """Whole points at the ends of dispersed ascents, if valleys lie between them."""

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.errors import BudgetExhausted, ProgramError
@@ -23,6 +20,7 @@ from otstan.search.slopes import about_gradient
 from otstan.search.survey import Extent, scan_point, strays
 from otstan.search.waves import BOX_RADII, MOST_MODES, SCOUTS, box_starts, search_modes
 from otstan.targets.ascent import ascend
+from otstan.targets.density import Density
 
 FIRST_STARTS = 4
 # As Stan does, try up to 100 points to find some where the density is finite.
@@ -36,7 +34,7 @@ CLUSTERED_DRAWS = 16
 SHORT_ASCENT = 12
 # In many dimensions there are this many starts, and more while they cost less than this in all.
 LARGE_STARTS, LARGE_EVALUATIONS = 4, 1000
-LARGE_ITERATIONS, LARGE_VALLEY_NATS = 300, 5.0
+LARGE_ITERATIONS, LARGE_VALLEY_NATS = 360, 5.0
 MATCHED_DRAWS = 512
 
 
@@ -166,14 +164,13 @@ def large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int = 0) -
     rest = torch.cat([rest, box_starts(job, max(SCOUTS, wanted or 0), BOX_RADII)])
     starts = torch.cat([starts[:given], torch.stack([rest, -rest], dim=1).flatten(0, 1)])
     fewest = max(given + 1, LARGE_STARTS if wanted is None else wanted)
-    allowed = density.evaluations + (LARGE_EVALUATIONS if wanted is None else 0)
     ends: list[tuple[Tensor, float]] = []
-    with suppress(BudgetExhausted):
-        for start in starts:
-            if len(ends) >= fewest and (density.evaluations >= allowed or len(ends) >= SCOUTS):
-                break
-            ends.append(limited_memory_ascent(job, start))
-    finished = len(ends) >= fewest
+    before, finished = density.evaluations, True
+    for batch in starts[:fewest].split(SCOUTS):
+        finished = finished and _climbed(density, batch, ends)
+    if finished and wanted is None:
+        affordable = fewest * LARGE_EVALUATIONS // (density.evaluations - before)
+        _climbed(density, starts[fewest : min(affordable, SCOUTS)], ends)
     ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
     (best, height), apart = ends[0], []
     for point, value in ends[1:]:
@@ -186,18 +183,14 @@ def large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int = 0) -
     return Start([gaussian], [0.0], len(ends), len(ends) - 1, finished, scattered, draws)
 
 
-def limited_memory_ascent(job: Job, start: Tensor) -> tuple[Tensor, float]:
-    from scipy.optimize import minimize
-
-    def objective(x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
-        point = torch.tensor(x[None], device=start.device)
-        values, gradients = job.density.evaluate(point, gradient=True)
-        assert gradients is not None
-        return min(-float(values), 1e100), -gradients[0].cpu().numpy()
-
-    limits = {"maxiter": LARGE_ITERATIONS, "maxfun": 2 * LARGE_ITERATIONS}
-    result = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=limits)
-    return torch.tensor(result.x, device=start.device), -float(result.fun)
+def _climbed(density: Density, starts: Tensor, ends: list[tuple[Tensor, float]]) -> bool:
+    """Add where each ascent ends, and say whether the budget let them all get there."""
+    iterations = int(min(LARGE_ITERATIONS, density.allowance / max(len(starts), 1) - 1))
+    if iterations < 1 or not len(starts):
+        return False
+    runs = ascend(density, starts, iterations, limited=True)
+    ends += zip(runs.points, runs.values.tolist(), strict=True)
+    return iterations == LARGE_ITERATIONS or bool(runs.arrived.all())
 
 
 def from_draws(job: Job, draws: Tensor, fallback: TransportMap) -> TransportMap:

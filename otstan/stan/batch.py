@@ -6,9 +6,11 @@ The Python wrapper costs about 9 µs a call, which is more than most models do.
 from __future__ import annotations
 
 import ctypes
+import itertools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import compress, repeat
 from typing import TYPE_CHECKING, Any
 
 import bridgestan
@@ -38,8 +40,10 @@ class Batch:
     def __init__(self, model: bridgestan.StanModel, threads: int) -> None:
         self.model = model
         self.dim = model.param_unc_num()
-        self._value = self._bind("bs_log_density", _FLAG, _FLAG, _ADDRESS, _ADDRESS)
-        self._gradient = self._bind("bs_log_density_gradient", _FLAG, _FLAG, *[_ADDRESS] * 3)
+        # These declare no argument types, since converting arguments takes a third of a call.
+        self._value = model.stanlib["bs_log_density"]
+        self._gradient = model.stanlib["bs_log_density_gradient"]
+        self._handle = _ADDRESS(model.model)
         self._constrain = self._bind("bs_param_constrain", _FLAG, _FLAG, *[_ADDRESS] * 3)
         self._unconstrain = self._bind("bs_param_unconstrain", _ADDRESS, _ADDRESS)
         self._schedulers = {job: Scheduler(threads) for job in ("value", "gradient", "constrain")}
@@ -66,7 +70,7 @@ class Batch:
         """Log densities, NaN where Stan throws, and gradients, on the device of `points`."""
         import torch
 
-        count, dim, device = len(points), self.dim, points.device
+        count, dim, device = points.shape[0], self.dim, points.device
         pinned = points.is_cuda
         host = _to_host(points)
         if meanwhile:
@@ -74,28 +78,27 @@ class Batch:
         # Values and gradients share one buffer, so that they cross to a device together.
         size = count * (dim + 1) if gradient else count
         results = torch.empty(size, dtype=torch.float64, device="cpu", pin_memory=pinned)
-        function = self._gradient if gradient else self._value
 
         def work(start: int, stop: int) -> None:
             # The closure holds the buffers, so an interrupted caller cannot free them under us.
-            model, source, values = self.model.model, host.data_ptr(), results.data_ptr()
-            slopes, row, message = values + count * _DOUBLE, dim * _DOUBLE, ctypes.c_char_p()
-            error = ctypes.addressof(message)
-            for i in range(start, stop):
-                at, out = i * row, values + i * _DOUBLE
-                if (
-                    function(model, propto, True, source + at, out, slopes + at, error)
-                    if gradient
-                    else function(model, propto, True, source + at, out, error)
-                ):
-                    ctypes.c_double.from_address(out).value = math.nan
-                    # Zero density would be a wrong answer where the engine merely gave up.
-                    if faults.is_unsupported(text := self._take(message)):
-                        raise faults.late_refusal(text)
+            message, values = ctypes.c_char_p(), results.data_ptr()
+            rows = [_rows(host.data_ptr(), dim, start), _rows(values, 1, start)]
+            rows += [_rows(values + count * _DOUBLE, dim, start)] if gradient else []
+            leading = repeat(self._handle), repeat(int(propto)), repeat(1)
+            function = self._gradient if gradient else self._value
+            codes = map(function, *leading, *rows, repeat(ctypes.byref(message), stop - start))
+            for row in compress(range(start, stop), codes):
+                ctypes.c_double.from_address(values + row * _DOUBLE).value = math.nan
+                # Zero density would be a wrong answer where the engine merely gave up.
+                if faults.is_unsupported(text := self._take(message)):
+                    raise faults.late_refusal(text)
 
         self._schedulers["gradient" if gradient else "value"].run(work, count)
         moved = results if points.is_cpu else results.to(device, non_blocking=pinned)
-        return (moved[:count], moved[count:].view(count, dim)) if gradient else (moved, None)
+        if not gradient:
+            return moved, None
+        values, slopes = moved.split_with_sizes([count, count * dim])
+        return values, slopes.view(count, dim)
 
     def constrain(
         self, points: Array, *, transformed: bool, seed: int | None = None
@@ -169,6 +172,12 @@ class Batch:
         if message:
             self.model._free_error(message)
         return text
+
+
+def _rows(address: int, width: int, first: int) -> Iterator[Any]:
+    """Pointers to the rows of an array of doubles, without end."""
+    offsets = itertools.count(first * width * _DOUBLE, width * _DOUBLE)
+    return map(ctypes.byref, repeat(ctypes.c_char.from_address(address)), offsets)
 
 
 def _reordered(out: Array, order: list[int]) -> Array:

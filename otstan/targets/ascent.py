@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from otstan.targets.curvature import Array, Dense, Limited
 from otstan.targets.density import Density
-
-Array = NDArray[np.float64]
 
 # A run has arrived when its quadratic model promises less than this many nats. The model
 # underrates directions that it has not explored, so this is far finer than a start needs.
@@ -25,6 +23,8 @@ SHORTEST_STEP = 1e-12
 STALL_ITERATIONS, STALL_NATS = 25, 1e-3
 # No step is longer than this multiple of the last: one leap to exp(700) would strand a run.
 STEP_GROWTH = 10.0
+# A smaller curvature has no finite reciprocal.
+TINY = np.finfo(np.float64).tiny
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Ascent:
     arrived: Tensor
 
 
+@np.errstate(all="ignore")
 def ascend(
     density: Density,
     starts: Tensor,
@@ -47,6 +48,7 @@ def ascend(
     hasty: bool = False,
     stride: float = np.inf,
     noise: float = 0.0,
+    limited: bool = False,
 ) -> Ascent:
     """BFGS from each (runs, d) start, with `covariance` as the first guess of the scales.
 
@@ -54,72 +56,69 @@ def ascend(
     line searches are not in step: each iteration tries one point for every run. The
     bookkeeping is in numpy, which dispatches these tiny operations faster than torch. No
     coordinate moves at once by more than `stride` and half its own size, and a line search ends
-    once its step promises less than `noise`.
+    once its step promises less than `noise`. With `limited`, no covariance is taken or given.
     """
 
     def evaluate(points: Array) -> tuple[Array, Array]:
         batch = torch.from_numpy(points).to(device)
         values, gradients = density.evaluate(batch, gradient=True, hasty=hasty)
         assert gradients is not None
-        return values.cpu().numpy(), gradients.cpu().numpy()
+        return values.numpy(force=True), gradients.numpy(force=True)
 
     device = starts.device
-    x = starts.cpu().numpy().copy()
+    x = starts.numpy(force=True).copy()
     runs, dim = x.shape
-    value, gradient = evaluate(x)
-    first = np.eye(dim) if covariance is None else covariance.cpu().numpy()
-    inverse = np.broadcast_to(first, (runs, dim, dim)).copy()
-    reach = np.sqrt(inverse.trace(axis1=1, axis2=2))
-    length = np.ones(runs)
-    arrived = np.zeros(runs, dtype=bool)
-    earlier = np.full(runs, -np.inf)
-    live = np.flatnonzero(np.isfinite(value))
-    with np.errstate(all="ignore"):
-        for iteration in range(iterations):
-            if iteration % STALL_ITERATIONS == 0:
-                stalled = value[live] < earlier[live] + STALL_NATS
-                arrived[live[stalled]] = True
-                live, earlier = live[~stalled], value.copy()
-            if not len(live):
+    value, g = evaluate(x)
+    inverse: Dense | Limited
+    if limited:
+        inverse, reach = Limited.unit(runs, dim), np.ones(runs)
+    else:
+        first = np.eye(dim) if covariance is None else covariance.numpy(force=True)
+        inverse = Dense(np.broadcast_to(first, (runs, dim, dim)).copy())
+        reach = np.sqrt(inverse.matrices.trace(axis1=1, axis2=2))
+    points, values, covariances = x.copy(), value.copy(), inverse.matrices.copy()
+    arrived, live = np.zeros(runs, dtype=bool), np.arange(runs)
+    length, earlier, ended = np.ones(runs), np.full(runs, -np.inf), ~np.isfinite(value)
+    for iteration in range(iterations + 1):
+        if iteration % STALL_ITERATIONS == 0 and iteration < iterations:
+            ended, earlier = ended | (value < earlier + STALL_NATS), value
+        # The arrays hold only the live runs, and the others are put away as they end.
+        if ended.any() or iteration == iterations:
+            points[live], values[live], covariances[live] = x, value, inverse.matrices
+            arrived[live] = ended & np.isfinite(value)
+            if ended.all() or iteration == iterations:
                 break
-            g, h = gradient[live], inverse[live]
-            direction = (h @ g[:, :, None])[:, :, 0]
-            promise = (g * direction).sum(1)
-            norm = np.sqrt((direction * direction).sum(1))
-            t = np.fmin(length[live], reach[live] / norm)
-            t = np.fmin(t, ((stride + abs(x[live]) / 2) / abs(direction)).min(1))
-            step = t[:, None] * direction
-            new_value, new_gradient = evaluate(x[live] + step)
+            going = ~ended
+            live, x, value, g = live[going], x[going], value[going], g[going]
+            reach, length, earlier = reach[going], length[going], earlier[going]
+            inverse = inverse[going]
+        direction = inverse.times(g)
+        promise = (g * direction).sum(1)
+        norm = np.sqrt((direction * direction).sum(1))
+        t = np.fmin(length, reach / norm)
+        if stride < np.inf:
+            t = np.fmin(t, ((stride + abs(x) / 2) / abs(direction)).min(1))
+        step = t[:, None] * direction
+        new_value, new_gradient = evaluate(trial := x + step)
 
-            gain, slope = new_value - value[live], t * promise
-            accept = gain >= ARMIJO * slope
-            change = g - new_gradient
-            curvature = (step * change).sum(1)
-            curved = curvature > (1 - CURVATURE) * slope
-            update = accept & (curvature > 0) & np.isfinite(1 / curvature)
-            moved = live[accept]
-            x[moved] += step[accept]
-            value[moved], gradient[moved] = new_value[accept], new_gradient[accept]
-            reach[moved] = np.maximum(reach[moved], STEP_GROWTH * (t * norm)[accept])
-            inverse[live[update]] = _bfgs(h[update], step[update], change[update])
-
+        gain, slope, moved = new_value - value, t * promise, t * norm
+        accept = gain >= ARMIJO * slope
+        change = g - new_gradient
+        curvature = (step * change).sum(1)
+        curved = curvature > (1 - CURVATURE) * slope
+        inverse.learn(accept & (curvature > TINY), step, change, curvature)
+        length = np.where(curved, 1.0, np.maximum(1.0, t * EXTRAPOLATION))
+        ended = curved & (promise < 2 * tolerance) & (gain < tolerance)
+        if accept.all():
+            x, value, g = trial, new_value, new_gradient
+        else:
             # The maximum of the parabola through the last two points, kept within [0.1, 0.5].
             shrink = np.fmin(0.5, np.fmax(0.1, slope / (2 * (slope - gain))))
-            grown = np.where(curved, 1.0, np.maximum(1.0, t * EXTRAPOLATION))
-            length[live] = np.where(accept, grown, t * shrink)
-            settled = (accept & curved & (promise < 2 * tolerance) & (gain < tolerance)) | (
-                norm == 0
-            )
-            stuck = ~accept & ~(t * norm > SHORTEST_STEP * np.abs(x[live]).max(1))
-            stuck |= ~accept & (abs(slope) < noise)
-            arrived[live[settled | stuck]] = True
-            live = live[~(settled | stuck)]
-    return Ascent(*(torch.from_numpy(item).to(device) for item in (x, value, inverse, arrived)))
-
-
-def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
-    rho = 1 / (step * change).sum(1)[:, None]
-    pulled = (inverse @ change[:, :, None])[:, :, 0]
-    half = rho * ((1 + rho * (pulled * change).sum(1)[:, None]) * step / 2 - pulled)
-    outer = step[:, :, None] * half[:, None, :]
-    return inverse + outer + outer.transpose(0, 2, 1)
+            stuck = ~(moved > SHORTEST_STEP * abs(x).max(1)) | (abs(slope) < noise)
+            length, ended = np.where(accept, length, t * shrink), np.where(accept, ended, stuck)
+            x, g = np.where(accept[:, None], trial, x), np.where(accept[:, None], new_gradient, g)
+            value, moved = np.where(accept, new_value, value), np.where(accept, moved, 0.0)
+        reach = np.maximum(reach, STEP_GROWTH * moved)
+        ended |= norm == 0
+    found = points, values, covariances, arrived
+    return Ascent(*(torch.from_numpy(item).to(device) for item in found))

@@ -189,21 +189,23 @@ class Density(ABC):
         With `hasty`, a very costly point may fail too. That suits searching and training, but
         never the weights of a check or a correction.
         """
-        if len(points) > self.allowance:
+        if (count := points.shape[0]) > self.allowance:
             raise BudgetExhausted
-        self.evaluations += len(points)
+        self.evaluations += count
+        points = points.detach() if points.requires_grad else points
         outer = IN_HASTE.set(hasty or IN_HASTE.get())
         try:
-            values, gradients = self._overlapped(points.detach(), gradient, meanwhile)
+            values, gradients = self._overlapped(points, gradient, meanwhile)
         finally:
             IN_HASTE.reset(outer)
         if self.observer:
             self.observer()
         if gradients is None:
             return values.nan_to_num(-math.inf, -math.inf, -math.inf), None
-        sound = (values + gradients.sum(-1)).isfinite()
-        if sound.is_cpu and sound.all():
+        # One sum shows that the whole batch is sound, but a device would have to be waited for.
+        if values.is_cpu and math.isfinite(values.sum().item() + gradients.sum().item()):
             return values, gradients
+        sound = (values + gradients.sum(-1)).isfinite()
         return values.where(sound, -math.inf), gradients.where(sound[:, None], 0.0)
 
 
