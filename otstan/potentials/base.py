@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -18,11 +19,15 @@ HALVINGS = 50
 # The share of the predicted decrease that a step must achieve. Half is what a quadratic gives;
 # asking for a real part of it stops steps that jump across a kink and gain nothing.
 ARMIJO = 0.1
+SHORT_STEP = 0.5
 ROUNDING = 16 * torch.finfo(torch.float64).eps
 
 
 class Potential(Record, ABC):
     """A smooth, strongly convex function on R^d. Points are (n, d) tensors."""
+
+    smooth: ClassVar[bool] = True
+    """Whether its Hessian changes little over a fraction of the reference's sd."""
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -65,7 +70,7 @@ class Potential(Record, ABC):
 
     def _newton(self, z: Tensor, x: Tensor, tolerance: float) -> Tensor:
         result, rows = x.clone(), torch.arange(len(z), device=z.device)
-        for _ in range(NEWTON_STEPS):
+        for index in range(NEWTON_STEPS):
             residual, step = self.newton_step(x, z)
             slope = (residual * step).sum(-1)
             # Inside a thin border layer a short step can still leave a long way to go in z.
@@ -77,7 +82,13 @@ class Potential(Record, ABC):
                 break
             if not moving.all():
                 rows, x, z, step, slope = (item[moving] for item in (rows, x, z, step, slope))
-            x = self._backtrack(x, z, step, slope)
+            if index or not self.smooth:
+                x = self._backtrack(x, z, step, slope)
+                continue
+            # A short first step seldom overshoots, and later ones are searched if it does.
+            far = (step.norm(dim=-1) > SHORT_STEP).nonzero()[:, 0]
+            searched = self._backtrack(x[far], z[far], step[far], slope[far])
+            x = (x + step).index_copy_(0, far, searched)
         return result
 
     def _backtrack(self, x: Tensor, z: Tensor, step: Tensor, slope: Tensor) -> Tensor:

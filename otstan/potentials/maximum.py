@@ -32,6 +32,7 @@ class Maximum(Potential):
     log_temperatures: Tensor
     share_logits: Tensor
     trainable = ("parts", "intercepts", "log_temperatures", "share_logits")
+    smooth = False
 
     def heights(self, x: Tensor) -> Tensor:
         """u_k + c_k, as (n, parts)."""

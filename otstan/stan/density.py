@@ -18,6 +18,7 @@ from torch import Tensor
 from otstan.errors import ArgumentError, OtstanError, ProgramError
 from otstan.stan import (
     compiler,
+    cost,
     coverage,
     embedded,
     engines,
@@ -107,6 +108,8 @@ class StanDensity(Density):
         self.data: dict[str, Any] = dict(recipe.data.values) if recipe else {}
         self.engine: str = recipe.engine if recipe else foreign.engine_of(model)
         self.seed: int = recipe.seed if recipe else model.seed
+        if self.program:
+            self.cost = cost.microseconds(self.program.parsed, self.data)
         self.generated_failure = ""
         """Stan's message for the first draw whose outputs it could not compute."""
         self._constants = recipe.constants if recipe else constants

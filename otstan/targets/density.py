@@ -53,6 +53,8 @@ class Density(ABC):
     """Called after each batch, to move a progress bar."""
     fixed_rows = False
     """Whether each row of a batch has a density of its own, so that no batch may be split."""
+    cost = 30.0
+    """A guess of the microseconds that a point takes, which never comes from a clock."""
     dear = False
     """Whether each point costs many evaluations of the model."""
 

@@ -22,6 +22,7 @@ from otstan.targets.density import Density
 from otstan.training import regression
 from otstan.training.adam import adam_steps, path_gradient
 from otstan.training.focus import focused
+from otstan.training.regression import Plan
 from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count, with_units
 
 # Below this divergence, correcting an affine map's draws costs less than training a better map.
@@ -37,6 +38,10 @@ FOCUS_ROUNDS = 6
 UNCORRECTED_DIVERGENCE = 10.0
 # Correction costs an evaluation a draw. Training to avoid it may cost this share of that.
 REFINING_SHARE = 0.25
+# A cheap model's points are used once, and correction does the rest. A dear one's are wrung out.
+LIGHT, USUAL, HARD = Plan(1, 3, goal=0.04), Plan(), Plan(3, 4, recycles=True)
+# A step takes about so many microseconds a point, and a dear evaluation as long as so many steps.
+STEP_COST, STEP_COST_PER_PARAMETER, DEAR_STEPS = 3.0, 0.02, 10
 
 
 def _family(job: Job, dim: int) -> Convex:
@@ -62,9 +67,15 @@ def worth_refining(job: Job) -> bool:
     return whole and can_regress(job, dim) and cost <= REFINING_SHARE * options.draws
 
 
-def training_goal(job: Job) -> float:
-    """The divergence at which training stops."""
-    return UNCORRECTED_DIVERGENCE / job.options.draws if worth_refining(job) else regression.GOAL
+def training_plan(job: Job) -> Plan:
+    """By what an evaluation costs, beside a step of training on that point."""
+    options, density = job.options, job.density
+    if worth_refining(job):
+        return replace(HARD, goal=UNCORRECTED_DIVERGENCE / options.draws)
+    step = STEP_COST + STEP_COST_PER_PARAMETER * _size(job, density.dim)
+    if density.cost > DEAR_STEPS * step:
+        return HARD
+    return LIGHT if density.cost < step and options.correct and options.family == "auto" else USUAL
 
 
 def is_better(pool: Pool, other: Pool) -> bool:
@@ -88,7 +99,7 @@ def convex_rounds(
     job: Job,
     density: Density,
     transport: TransportMap,
-    goal: float = regression.GOAL,
+    plan: Plan = USUAL,
     seen: list[Pool] | None = None,
 ) -> Iterator[TransportMap]:
     """Train a map's units, adding them first if it is affine. Yields each improvement."""
@@ -99,7 +110,7 @@ def convex_rounds(
     size = parameter_count(transport.dim, len(potential.gains))
     if size <= MOST_PARAMETERS and isinstance(potential.base, Quadratic):
         yield from regression.regression_rounds(
-            job, density, transport, goal, [] if seen is None else seen
+            job, density, transport, plan, [] if seen is None else seen
         )
         return
 

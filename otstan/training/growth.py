@@ -20,7 +20,7 @@ from otstan.training.convex import (
     convex_rounds,
     is_better,
     proposal_for,
-    training_goal,
+    training_plan,
     worth_refining,
 )
 from otstan.training.geometry import in_geometry
@@ -83,10 +83,9 @@ def _convex(
     for doublings in range(DOUBLINGS + 1):
         if to_beat is None:
             yield Trained.of(Defensive(first), gaussian)
-        seen: list[Pool] = []
-        best = within_budget(
-            convex_rounds(job, job.density, first, training_goal(job), seen), first
-        )
+        plan = training_plan(job)
+        seen = [to_beat] if to_beat and plan.recycles else []
+        best = within_budget(convex_rounds(job, job.density, first, plan, seen), first)
         proposal = proposal_for(best, seen)
         if to_beat is None:
             yield Trained.of(Defensive(best), gaussian)

@@ -22,6 +22,7 @@ from otstan.training.convex import (
     proposal_for,
     worth_refining,
 )
+from otstan.training.regression import Plan
 from otstan.training.trained import Trained, checked
 
 # An earlier fit's potential is kept if its divergence on the new data is within this factor.
@@ -63,6 +64,8 @@ def inherited(job: Job, earlier: Earlier, gaussian: TransportMap) -> Generator[T
     if not isinstance(transport.potential, Ridge) or pool.divergence > REACH:
         return False
     seen: list[Pool] = []
-    best = within_budget(convex_rounds(job, job.density, transport, goal, seen), transport)
+    best = within_budget(
+        convex_rounds(job, job.density, transport, Plan(goal=goal), seen), transport
+    )
     yield Trained.of(proposal_for(best, seen), gaussian)
     return True

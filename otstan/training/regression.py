@@ -20,7 +20,6 @@ from otstan.targets.density import Density
 from otstan.training.units import parameter_count
 
 POINTS_PER_PARAMETER, FEWEST_POINTS = 3, 768
-REMEMBERED_ROUNDS, STEPS_PER_ROUND = 3, 2
 ROUNDS = 16
 # Stop at this divergence, or when PATIENCE rounds have not lowered it by PROGRESS.
 GOAL, PATIENCE, PROGRESS = 0.015, 2, 0.15
@@ -41,6 +40,18 @@ OVERLAP_SLACK = 0.2
 FIRST_DAMPING, DAMPING_STEP, TRIALS = 0.05, 4.0, 6
 INVERSE_TOLERANCE = 1e-2
 State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much torch's time to spend on each round's evaluations, and at what divergence to stop."""
+
+    remembered: int = 3
+    """Rounds."""
+    steps: int = 2
+    goal: float = GOAL
+    recycles: bool = False
+    """Whether to learn from the points that checked the map before."""
 
 
 @dataclass(frozen=True)
@@ -148,13 +159,21 @@ def round_size(parameters: int) -> int:
 
 
 def regression_rounds(
-    job: Job, density: Density, transport: TransportMap, goal: float, seen: list[Pool]
+    job: Job, density: Density, transport: TransportMap, plan: Plan, seen: list[Pool]
 ) -> Iterator[TransportMap]:
-    """Yield each map that beats the earlier ones on fresh points, which go into `seen`."""
+    """Yield each map that beats the earlier ones on fresh points, which are added to `seen`.
+
+    A pool that is there already is taken out, and trains the map first.
+    """
     potential = transport.potential
     assert isinstance(potential, Ridge)
     count = round_size(parameter_count(transport.dim, len(potential.gains)))
-    regression = Regression(REMEMBERED_ROUNDS * count, STEPS_PER_ROUND)
+    regression = Regression(plan.remembered * count, plan.steps)
+    if seen:
+        earlier = seen.pop()
+        z = transport.whiten(earlier.points)
+        x = potential.invert(z, z, INVERSE_TOLERANCE)
+        transport = regression.improved(transport, x, earlier)
     # Uncorrected draws have nothing but the map to make them right.
     patience = PATIENCE if job.options.correct else PATIENCE + 1
     stale = 0
@@ -175,7 +194,7 @@ def regression_rounds(
         if found_mass or index < GRACE_ROUNDS or best < (1 - PROGRESS) * mark:
             mark, stale = best, 0
         if (
-            best < goal
+            best < plan.goal
             or stale >= patience + (best > COSTLY)
             or (index >= HOPELESS_ROUND and best > HOPELESS)
         ):
