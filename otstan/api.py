@@ -20,10 +20,10 @@ from otstan.pipeline import solve
 from otstan.posterior import solved, warn_about
 from otstan.result import Fit, posterior_of
 from otstan.sampling.sampler import Sampler
-from otstan.search.start import Earlier
 from otstan.stan import StanDensity, check_nuts_options, open_model, read_inits
 from otstan.targets.density import Density
 from otstan.targets.torch_target import Target, TorchDensity
+from otstan.training.earlier import Match, handed_on
 
 WARM_STARTS = ("auto", "optimize", "nuts", "pathfinder")
 # The Euclidean geometry needs a dense matrix square root.
@@ -130,20 +130,12 @@ def _warm_start(source: Any, density: Density, options: Options) -> Any:
     if isinstance(source, str) and source in WARM_STARTS:
         return source
     if isinstance(source, Fit):
-        source = posterior_of(source)
-        sampler = source.sampler
-        before, now = (
-            d.layout.headers[: d.layout.parameter_count] for d in (source.density, density)
-        )
-        if before != now or source.density.dim != density.dim or not isinstance(sampler, Sampler):
-            raise ArgumentError(
-                "An earlier fit can start this one only if both have the same continuous "
-                "parameters, of the same sizes."
-            )
-        if sampler.audit is None or sampler.faults or sampler.kernel is not None:
-            return source.sample.points
-        sampler = sampler.to(options.device)
-        return Earlier(sampler.map, sampler.metric, source.sampler.audit.divergence, sampler.peak)
+        earlier = posterior_of(source)
+        if not isinstance(earlier.sampler, Sampler):
+            raise ArgumentError("A fit with discrete parameters cannot start another.")
+        match = Match.of(earlier.density, density, options.device)
+        points = earlier.sample.points.to(options.device)
+        return handed_on(earlier.sampler.to(options.device), points, match)
     if isinstance(source, str) and not source.endswith(".csv") and not os.path.exists(source):
         raise ArgumentError(
             f"warm_start must be one of {', '.join(map(repr, WARM_STARTS))}, a cmdstanpy fit, "

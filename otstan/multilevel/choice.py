@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
-from otstan.multilevel.design import Design, Summit, summit
+from otstan.multilevel.design import START_RADII, Design, Summit, separate
 from otstan.multilevel.frames import LARGEST_FRAME, coupled
 from otstan.multilevel.given import Given
 from otstan.multilevel.structure import CROSSED_LEVELS, Structure
@@ -20,7 +21,7 @@ from otstan.sampling.sampler import Attempt
 from otstan.search.start import Earlier
 from otstan.search.waves import box_starts
 
-START_RADII, GIVEN_DRAWS = (0.1, 2.0), 4
+GIVEN_DRAWS = 4
 # Above the first divergence another reading is tried, and above the second the convex family too.
 CLOSE, CONVINCING = 1.2, 8.0
 # Only a map that is this many times worse is given up, so that chance does not choose the pool.
@@ -53,6 +54,8 @@ class Multilevel:
         """Whole points in modes that no conditional map could cover."""
         self.examined: list[Examined] = []
         self.tried: set[tuple[int, ...]] = set()
+        source = job.options.warm_start
+        self.earlier = source if isinstance(source, Earlier) and source.nested else None
 
     @cached_property
     def _given(self) -> Tensor:
@@ -75,7 +78,7 @@ class Multilevel:
 
         With `eager`, any number of groups will do, and so will locals that are only Gaussian.
         """
-        for fitted in self._maps(eager):
+        for fitted in chain(self._inherited(), self._maps(eager)):
             found = self._examined(fitted)
             # Weights with a tail would need a far larger pool than one more look costs.
             if found.divergence < CLOSE and not (pool := found.attempt.weighed()).harmless_tail:
@@ -83,7 +86,7 @@ class Multilevel:
                     again = self._examined(better)
                     found = again if again.divergence < WORSE * found.divergence else found
             self.examined.append(found)
-            if self.examined[-1].divergence < CLOSE:
+            if found.divergence < max(CLOSE, WORSE * fitted.expected):
                 break
         return min(self.examined, key=lambda found: found.divergence, default=None)
 
@@ -91,6 +94,28 @@ class Multilevel:
         attempt = Attempt(self.job, fitted.sampler, marginal=fitted.design.marginal)
         attempt.examine()
         return Examined(fitted, attempt)
+
+    def _inherited(self) -> Iterator[Fitted]:
+        """With the earlier fit's reading and globals, if the new data still have that structure."""
+        job, earlier, self.earlier = self.job, self.earlier, None
+        if not (earlier and (nested := earlier.nested) and (shared := earlier.shared) is not None):
+            return
+        old, scale, start = nested.local.grouping, nested.metric.parts[0].scale, self._given[-1:]
+        with job.stage("start"):
+            if (structure := self._structure) is None:
+                return
+            if old.loose or len(old.members) == 1:
+                found = coupled(job, shared, structure.hubs(), start, scale @ scale.mT)
+            else:
+                grouping = structure.independent(True)
+                grouping = structure.bridged(grouping) if grouping and old.bridge else grouping
+                same = grouping and torch.equal(grouping.shared, shared)
+                found = separate(job, grouping, start, scale @ scale.mT) if same else None
+        if found and len(found[0].grouping.shared) == len(shared):
+            fitted = fit_conditional(job, *found, nested)
+            self.leads += found[0].leads
+            if fitted:
+                yield replace(fitted, expected=earlier.divergence)
 
     def _maps(self, eager: bool) -> Iterator[Fitted]:
         """One for each reading of the structure, the likeliest first."""
@@ -136,9 +161,7 @@ class Multilevel:
     ) -> tuple[Design, Summit] | None:
         if grouping is None or (starts := self._starts(structure, grouping.shared, True)) is None:
             return None
-        design = Design(self.job, grouping, starts[0])
-        found = summit(design.marginal, starts[:, grouping.shared])
-        return (design, found) if found else None
+        return separate(self.job, grouping, starts)
 
     def _together(
         self, grouping: Grouping | None, eager: bool, structure: Structure

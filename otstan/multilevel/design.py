@@ -18,7 +18,7 @@ from otstan.potentials.quadratic import identity
 from otstan.search.gaussian import factor_of
 from otstan.targets.ascent import Ascent, ascend
 
-FIRST_SCALE = 0.2
+START_RADII, FIRST_SCALE = (0.1, 2.0), 0.2
 ITERATIONS, ITERATIONS_PER_GLOBAL, ARRIVED_NATS = 40, 3, 0.01
 STRIDE, RESTARTS, RESTART_SCALE, AGREED_NATS, LOST_NATS = 1.5, 8, 0.5, 0.2, 30.0
 # A pass may widen the Gaussian threefold, narrow it a hundredfold, and move it this many sd.
@@ -135,6 +135,15 @@ def summit(
     first = TransportMap.gaussian(runs.points[best], factor_of(runs.covariances[best]))
     gaussian, settled = balanced(marginal, first)
     return Summit(gaussian, float(runs.values[best]), settled, runs)
+
+
+def separate(
+    job: Job, grouping: Grouping, starts: Tensor, covariance: Tensor | None = None
+) -> tuple[Design, Summit] | None:
+    """A design with these groups and its mode, from some whole points."""
+    design = Design(job, grouping, starts[0])
+    found = summit(design.marginal, starts[:, grouping.shared], covariance)
+    return (design, found) if found else None
 
 
 def balanced(marginal: Marginal, gaussian: TransportMap) -> tuple[TransportMap, bool]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from otstan.job import Job
 from otstan.maps.continuous import standard_normal
 from otstan.maps.groups import Grouping
-from otstan.multilevel.design import Design, Summit, summit
+from otstan.multilevel.design import Design, Summit, separate, summit
 from otstan.multilevel.structure import LARGEST_GROUP
 from otstan.potentials.quadratic import identity
 
@@ -27,26 +27,35 @@ FIRST_REACH = 0.3
 FLATTEST, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 10.0, 1e-3
 
 
-def coupled(job: Job, scales: Tensor, hubs: Tensor, starts: Tensor) -> tuple[Design, Summit] | None:
-    """A design and its mode, from some whole points."""
+def coupled(
+    job: Job, scales: Tensor, hubs: Tensor, starts: Tensor, covariance: Tensor | None = None
+) -> tuple[Design, Summit] | None:
+    """A design and its mode, from some whole points.
+
+    With the `covariance` of an earlier fit's globals, `scales` are those globals.
+    """
     everything = torch.arange(job.density.dim, device=scales.device)
     framed = job.density.dim - len(scales) <= LARGEST_FRAME
-    shared = scales if framed else torch.cat([scales, hubs]).unique()
+    shared = scales if framed or covariance is not None else torch.cat([scales, hubs]).unique()
     local = everything[~torch.isin(everything, shared)]
     grouping = Grouping(shared, local[:, None], loose=True)
     if len(local) <= LARGEST_GROUP:
         grouping = Grouping(shared, local[None])
     elif framed:
-        return _loose(job, grouping, starts[0])
-    design = Design(job, grouping, starts[0])
-    found = summit(design.marginal, starts[:, shared])
-    return (design, found) if found else None
+        return _loose(job, grouping, starts[0], covariance)
+    return separate(job, grouping, starts, covariance)
 
 
-def _loose(job: Job, grouping: Grouping, point: Tensor) -> tuple[Design, Summit] | None:
+def _loose(
+    job: Job, grouping: Grouping, point: Tensor, covariance: Tensor | None
+) -> tuple[Design, Summit] | None:
     """Alternate between the basis and the mode, until the mode stays where the basis was made."""
-    center, covariance, result = point[grouping.shared], None, None
-    steps = FIRST_REACH * identity(center)
+    center, result = point[grouping.shared], None
+    steps = (
+        FIRST_REACH * identity(center)
+        if covariance is None
+        else REACH * covariance.diagonal().sqrt().diag()
+    )
     points = point.repeat(len(center) + 1, 1)
     points[1:, grouping.shared] += steps
     for index in range(1, PASSES + 1):

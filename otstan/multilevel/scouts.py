@@ -11,7 +11,7 @@ from otstan.job import Job
 from otstan.maps.conditional import LocalMap
 from otstan.maps.continuous import TransportMap
 from otstan.mcmc.kernel import Changed
-from otstan.multilevel.design import Design, Summit, balanced, climb
+from otstan.multilevel.design import START_RADII, Design, Summit, balanced, climb
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import with_mixed_priors
 from otstan.search.gaussian import factor_of
@@ -46,15 +46,18 @@ SPARSER = 4
 FOLLOWED = 100.0
 
 
-def ascents(job: Job, design: Design, found: Summit) -> Ascent:
-    """The ends of the first ascents, and of others that start away from the mode."""
+def ascents(job: Job, design: Design, found: Summit, *, dispersed: bool) -> Ascent:
+    """The ends of the first ascents, and of others that start away from the mode.
+
+    With `dispersed` these include Stan's usual starts, which a refit's first ascents leave out.
+    """
     gaussian, runs = found.gaussian, [found.runs]
     if job.options.search != 0 and not design.grouping.loose:
         steps = gaussian.widths().diag()
         solved = design.marginal.solve(gaussian.center + torch.cat([0 * steps[:1], steps]))
         logs = solved.shapes.diagonal.log().flatten(1)
         effects = (logs[1:] - logs[0]).abs().amax(1) / gaussian.widths()
-        runs.append(_pushed(job, design, found, effects))
+        runs.append(_pushed(job, design, found, effects, dispersed))
     return Ascent(*map(torch.cat, zip(*(vars(run).values() for run in runs), strict=True)))
 
 
@@ -125,7 +128,7 @@ def _by_signs(design: Design, found: Summit, signs: list[tuple[Tensor, Tensor]])
     return by_ascents(design, found, runs)
 
 
-def _pushed(job: Job, design: Design, found: Summit, effects: Tensor) -> Ascent:
+def _pushed(job: Job, design: Design, found: Summit, effects: Tensor, dispersed: bool) -> Ascent:
     """Ascents from the pushed scales, from the mode's mirror image, and from any extra starts."""
     center, scale = found.gaussian.center, found.gaussian.scale
     order = effects.nan_to_num(0).argsort(descending=True)[:MOST_PUSHED]
@@ -133,7 +136,8 @@ def _pushed(job: Job, design: Design, found: Summit, effects: Tensor) -> Ascent:
     starts = center + PUSH * units
     starts[: len(units) // 2] -= 2 * PUSH * units[: len(units) // 2]
     starts = _held(design, found, starts, units, HELD_ITERATIONS)
-    extra = box_starts(job, job.options.search or 0)[:, design.grouping.shared]
+    usual = box_starts(job, len(START_RADII) * dispersed, START_RADII)
+    extra = torch.cat([usual, box_starts(job, job.options.search or 0)])[:, design.grouping.shared]
     starts = torch.cat([starts, -center[None], extra])
     with design.marginal.bounded(evaluations=STAGE_EVALUATIONS * (1 + len(extra))):
         return climb(design.marginal, starts, scale @ scale.mT, FREE_ITERATIONS, ROUGH_NATS)

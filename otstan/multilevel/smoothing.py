@@ -20,7 +20,7 @@ TEMPERING, DEEPEST_NATS = 0.3, 30.0
 # Knots and widths of the curved pieces, in sd. Only the globals that move the scales most get any.
 KNOTS = (*((knot, 0.5) for knot in range(-4, 4)), *((knot, 1.5) for knot in (-6, -3, 0, 3)))
 MOST_CURVED, FACTORS = 6, 3
-MOST_FEATURES, POINTS_PER_FEATURE = 200, 4
+MOST_FEATURES, POINTS_PER_FEATURE, FEWEST_PER_FEATURE = 200, 4, 3
 # A feature must lower the divergence by this much, and by this multiple of what chance would.
 SMALLEST_GAIN, SIGNIFICANCE = 3e-4, 4.0
 # Curves are solved less exactly than Gaussians, so with them it must gain this many times more.
@@ -42,8 +42,9 @@ def smoothed(
     gaussian: TransportMap,
     generator: torch.Generator,
     most: int = MOST_FEATURES,
+    features: Features | None = None,
 ) -> LocalMap:
-    """Regress the solutions on up to `most` features beyond the linear ones."""
+    """Regress the solutions on these features, or on up to `most` beyond the linear ones."""
     depths = (solved.values.quantile(0.75) - solved.values).clamp(min=0)
     logs = solved.shapes.diagonal.log()
     typical = logs[solved.values.argsort()[len(logs) // 2 :]].mean(0)
@@ -67,17 +68,18 @@ def smoothed(
 
     anchored = _anchoring(affine, lengths, gaps)
     first = [shifts(anchored(affine[:, :0])), *regressed(shapes)]
-    scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0, 1.0]
-    sketch = sum(
-        scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
-        for scale, part in zip(scales, first, strict=False)
-    )
-    slopes = (_solver(affine, roots) @ first[1].flatten(1))[1:].norm(dim=1)
-    candidates = _candidates(center, widths, slopes.argsort(descending=True)[:MOST_CURVED])
-    most = min(most, len(roots) // POINTS_PER_FEATURE)
-    sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
-    terms = _chosen(candidates, solved.shared, roots, sketch, most)
-    features = candidates.using(torch.tensor(terms, device=center.device))
+    if features is None or len(roots) < FEWEST_PER_FEATURE * len(features.terms):
+        scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0, 1.0]
+        sketch = sum(
+            scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
+            for scale, part in zip(scales, first, strict=False)
+        )
+        slopes = (_solver(affine, roots) @ first[1].flatten(1))[1:].norm(dim=1)
+        candidates = _candidates(center, widths, slopes.argsort(descending=True)[:MOST_CURVED])
+        most = min(most, len(roots) // POINTS_PER_FEATURE)
+        sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
+        terms = _chosen(candidates, solved.shared, roots, sketch, most)
+        features = candidates.using(torch.tensor(terms, device=center.device))
     design = features(solved.shared)
     anchors, solver = anchored(torch.linalg.qr(roots * design).Q), _solver(design, roots)
     targets = [shifts(anchors), *first[1:]]

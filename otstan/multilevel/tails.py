@@ -58,6 +58,15 @@ class Tails:
         rows = zip((center, gaussian.scale[None], peak), (points, factors, heights), strict=True)
         return cls(*map(torch.cat, rows))
 
+    @classmethod
+    def at(
+        cls, density: Density, gaussian: TransportMap, centers: Tensor, factors: Tensor
+    ) -> Tails:
+        """With the components of an earlier fit's blend, and their heights read afresh."""
+        values = density(centers)
+        heights = values - values[0] + gaussian.log_prob(centers[:1])
+        return cls(centers, factors / WIDENING, heights)
+
     def exploring(self, main: Defensive) -> Blend:
         """For training, in which every stretch counts alike."""
         share = EXPLORING_SHARE * min(1, len(self.heights) / 3)

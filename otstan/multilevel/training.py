@@ -13,15 +13,17 @@ from otstan.job import Job, within_budget
 from otstan.maps.conditional import ConditionalMap, LocalMap, Nested
 from otstan.maps.continuous import TransportMap
 from otstan.maps.curves import RESOLUTIONS
+from otstan.maps.features import Features
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import TRAINING_SHARES, Blend, Defensive, Proposal
 from otstan.multilevel.design import Design, Summit, balanced
 from otstan.multilevel.given import Given
+from otstan.multilevel.heir import Heir
 from otstan.multilevel.marginal import Solved
 from otstan.multilevel.necks import stray_groups
 from otstan.multilevel.sampler import ConditionalSampler
 from otstan.multilevel.scouts import ascents, by_ascents, by_scans
-from otstan.multilevel.smoothing import DEEPEST_NATS, smoothed
+from otstan.multilevel.smoothing import DEEPEST_NATS, MOST_FEATURES, POINTS_PER_FEATURE, smoothed
 from otstan.multilevel.tails import Tails
 from otstan.potentials.ridge import Ridge
 from otstan.sampling.sampler import Sampler
@@ -39,7 +41,7 @@ LARGEST_CURVED, REACH, CURVE_GAIN, FINER_GAIN = 3, 1.5, 0.05, 0.3
 FEWEST_POINTS, MOST_POINTS, STEPS = 96, 320, 4
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
 # Training ends once the globals' map is this close on fresh points, or has stopped gaining.
-GOAL, PROGRESS = 0.15, 0.8
+GOAL, PROGRESS, INHERITED_GOAL = 0.15, 0.8, 0.05
 # So few points cannot improve on a map this close, and undamped steps would fit their noise.
 CLOSE, LEAST_DAMPING = 0.01, 0.01
 ROUGH_DIVERGENCE = 1.5
@@ -56,16 +58,20 @@ class Fitted:
     design: Design
     starts: int
     extent: Extent | None
+    expected: float = 0.0
+    """The divergence of the earlier fit that it came from."""
 
 
-def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
+def fit_conditional(
+    job: Job, design: Design, found: Summit, earlier: Nested | None = None
+) -> Fitted | None:
     """None if the globals' marginal has no mode to build on, or more than a map can cover."""
     if not (found.settled and design.parts):
         return None
     marginal, extent = design.marginal, None
     inner = Job(marginal, replace(job.options, family="auto"), job.generator, inner=True)
     with job.stage("start"):
-        runs = ascents(job, design, found)
+        runs = ascents(job, design, found, dispersed=earlier is not None)
         found = _with_curves(design, found)
         leads = by_ascents(design, found, runs)
         places = [design.point(place)[None] for place in (found.gaussian.center, *leads)]
@@ -73,8 +79,10 @@ def fit_conditional(job: Job, design: Design, found: Summit) -> Fitted | None:
     with job.stage("training"):
         if not leads and sum(len(part.values) for part in design.parts) > gaussian.dim:
             marginal.floor = found.value - DEEPEST_NATS
-            if proposal := _one(job, inner, design, gaussian):
-                sampler = _sampler(job, design, proposal.main.map, proposal, Mixture.of(gaussian))
+            heir = Heir.of(job, earlier, gaussian)
+            if proposal := _one(job, inner, design, gaussian, heir):
+                modes, features = Mixture.of(gaussian), heir and heir.features
+                sampler = _sampler(job, design, proposal.main.map, proposal, modes, features)
     if sampler and design.map:
         with job.stage("start"):
             leads, extent = by_scans(job, design, found, design.map)
@@ -154,18 +162,26 @@ def _with_curves(design: Design, found: Summit) -> Summit:
     return replace(found, gaussian=gaussian, value=float(marginal(gaussian.center[None])))
 
 
-def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Blend | None:
+def _one(
+    job: Job, inner: Job, design: Design, gaussian: TransportMap, heir: Heir | None
+) -> Blend | None:
     """Every point trains the globals' map by its marginal, and the local map by its solution."""
     transport, dim = in_geometry(gaussian, job.options.geometry), gaussian.dim
     size = parameter_count(dim, unit_count(dim, job.options.convex))
     if convex := size <= MOST_PARAMETERS:
-        transport = add_units(inner, transport)
+        transport = heir.transport if heir else add_units(inner, transport)
     count = min(max(size, FEWEST_POINTS), MOST_POINTS)
+    if heir:
+        # One round may be the only one, and must then fit all of the earlier features.
+        count = max(count, POINTS_PER_FEATURE * len(heir.features.terms))
     regression, last = Regression(MOST_ROUNDS * count, STEPS, least=LEAST_DAMPING), float("inf")
     # Where no weights could be even, the map only has to straighten the space for MCMC.
     left = design.marginal.sampled(gaussian.center[None], FEWEST_POINTS).var()
     rough = job.options.correct and left > ROUGH_DIVERGENCE
-    tails = Tails.of(design.marginal, gaussian, follow=not rough)
+    if heir:
+        tails = Tails.at(design.marginal, gaussian, heir.centers, heir.factors)
+    else:
+        tails = Tails.of(design.marginal, gaussian, follow=not rough)
     for index in range(1, MOST_ROUNDS + 1):
         if index <= 2:
             design.map = _smoothed(job, design, gaussian, EARLY_FEATURES * index)
@@ -174,11 +190,11 @@ def _one(job: Job, inner: Job, design: Design, gaussian: TransportMap) -> Blend 
         if not pool.ess:
             return None
         job.log("conditional", pool.divergence)
-        if rough:
+        if rough or (heir and pool.divergence < INHERITED_GOAL):
             break
         if convex and pool.divergence > CLOSE:
             transport = regression.improved(transport, drawn.reference, pool)
-        if index >= FEWEST_ROUNDS and not GOAL < pool.divergence < PROGRESS * last:
+        if (heir or index >= FEWEST_ROUNDS) and not GOAL < pool.divergence < PROGRESS * last:
             break
         last = pool.divergence
     if convex and not job.options.correct:
@@ -209,8 +225,16 @@ def _several(
     return sampler.map, sampler.proposal, sampler.metric
 
 
-def _smoothed(job: Job, design: Design, gaussian: TransportMap, *most: int) -> LocalMap:
-    return smoothed(design.grouping, Solved.join(design.parts), gaussian, job.generator, *most)
+def _smoothed(
+    job: Job,
+    design: Design,
+    gaussian: TransportMap,
+    most: int = MOST_FEATURES,
+    features: Features | None = None,
+) -> LocalMap:
+    return smoothed(
+        design.grouping, Solved.join(design.parts), gaussian, job.generator, most, features
+    )
 
 
 def _over_modes(job: Job, design: Design, proposal: Proposal, modes: Mixture) -> LocalMap:
@@ -225,12 +249,17 @@ def _over_modes(job: Job, design: Design, proposal: Proposal, modes: Mixture) ->
 
 
 def _sampler(
-    job: Job, design: Design, transport: TransportMap, proposal: Proposal, modes: Mixture
+    job: Job,
+    design: Design,
+    transport: TransportMap,
+    proposal: Proposal,
+    modes: Mixture,
+    features: Features | None = None,
 ) -> Sampler:
     if len(modes.parts) > 1:
         local = design.map = _over_modes(job, design, proposal, modes)
     else:
-        local = design.map = _smoothed(job, design, modes.parts[0])
+        local = design.map = _smoothed(job, design, modes.parts[0], features=features)
     nested, parts = Nested(proposal, modes, local), []
     for part in nested.straightened.parts:
         u = part.forward(part.reference(METRIC_POINTS, job.generator))

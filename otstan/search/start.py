@@ -10,9 +10,11 @@ from torch import Tensor
 
 from otstan.errors import BudgetExhausted, ProgramError
 from otstan.job import Job
-from otstan.maps.continuous import Map, TransportMap
+from otstan.maps.conditional import Nested
+from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT, matched
 from otstan.maps.mixture import Mixture
+from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
 from otstan.search.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
 from otstan.search.peaks import CHORD
@@ -40,12 +42,17 @@ MATCHED_DRAWS = 512
 
 @dataclass(frozen=True)
 class Earlier:
-    """What a fit of the same program to other data hands on."""
+    """What a fit of the same program to other data hands on, in the new coordinates."""
 
-    map: Map
     metric: Mixture
     divergence: float
-    peak: TransportMap | None
+    peak: TransportMap | None = None
+    proposal: Defensive | None = None
+    """A convex map with units, for one mode."""
+    nested: Nested | None = None
+    """A conditional map for one mode, whose locals are in the earlier coordinates."""
+    shared: Tensor | None = None
+    """The coordinates of its globals."""
 
 
 @dataclass(frozen=True)

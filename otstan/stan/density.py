@@ -169,6 +169,9 @@ class StanDensity(Density):
         known = ", ".join(self.layout.parameters) or "none"
         raise ArgumentError(f"'{name}' is not a parameter. The parameters are: {known}.")
 
+    def coordinates(self) -> list[tuple[str, tuple[int, ...]]]:
+        return parameters.coordinates(self._instance)
+
     def last_failure(self, point: Tensor) -> str:
         self.evaluations += 1
         try:

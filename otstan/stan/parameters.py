@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -34,6 +35,19 @@ def unconstrained_slices(instance: Instance) -> dict[str, slice]:
         name = original(label).partition(".")[0].partition(":")[0]
         slices[name] = slice(slices[name].start if name in slices else index, index + 1)
     return slices
+
+
+def coordinates(instance: Instance) -> list[tuple[str, tuple[int, ...]]]:
+    """An array's last index runs fastest, and inside each element a matrix goes by columns."""
+    found = instance.recipe.program.declarations("parameters") if instance.recipe else ()
+    declared, labels = {d.name: d for d in found}, []
+    for name, span in unconstrained_slices(instance).items():
+        own, sizes = declared.get(name), tuple(instance.layout.variables[name].dimensions)
+        outer = sizes[: own.array_rank] if own else ()
+        inner = ((span.stop - span.start) // math.prod(outer),)
+        inner = sizes[:-3:-1] if own and own.base == "matrix" else inner
+        labels += [(name, index) for index in np.ndindex(*outer, *inner)]
+    return labels
 
 
 def unconstrain(instance: Instance, values: Mapping[str, Any]) -> Array:

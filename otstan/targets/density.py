@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.errors import BudgetExhausted
-from otstan.targets.layout import Layout
+from otstan.targets.layout import Layout, variable_of
 
 IN_HASTE = ContextVar("in_haste", default=False)
 """Whether a hasty evaluation is under way, however many densities lie between it and the model."""
@@ -103,6 +104,11 @@ class Density(ABC):
     def initial_point(self, values: Mapping[str, Any], seed: int) -> Tensor:
         """One (dim,) point from values of some parameters. The rest are drawn as Stan does."""
         return self.unconstrain(values)[0]
+
+    def coordinates(self) -> list[tuple[str, tuple[int, ...]]]:
+        """Each coordinate's variable, and an index that stays the same when that grows."""
+        names = map(variable_of, self.layout.columns[: self.dim])
+        return [(name, (k,)) for name, run in groupby(names) for k, _ in enumerate(run)]
 
     def log_constant(self, points: Tensor) -> float | None:
         """What to add to the log density to restore dropped constants; None if unknown.

@@ -24,12 +24,14 @@ from otstan.training.convex import (
     worth_refining,
 )
 from otstan.training.geometry import in_geometry
-from otstan.training.inherit import can_inherit, carried, inherited
+from otstan.training.inherit import carried, inherited, will_do
 from otstan.training.sinkhorn import sinkhorn_step
 from otstan.training.trained import Trained, checked
 from otstan.training.units import MOST_PARAMETERS, doubled, parameter_count
 
 DOUBLINGS = 2
+# An inherited map that is further off than this is a worse start than an affine one.
+STILL_NEAR = 0.5
 
 
 def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
@@ -38,10 +40,19 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
     gaussian = start.gaussians[0]
     yield Trained.of(Defensive(in_geometry(gaussian, options.geometry)), gaussian)
     moments = None if start.draws is None else from_draws(job, start.draws, gaussian)
-    if earlier is not None and earlier.peak is not None and gaussian.scale.ndim == 2:
+    if earlier and earlier.peak and gaussian.scale.ndim == earlier.peak.scale.ndim == 2:
+        proposal = inherited(job, earlier, gaussian)
         gaussian = carried(earlier.metric.parts[0], earlier.peak, gaussian)
-        if can_inherit(earlier, options) and (yield from inherited(job, earlier, gaussian)):
-            return
+        if proposal:
+            pool = checked(job, proposal, "inherited")
+            yield (
+                trained := Trained.of(proposal, gaussian, pool, audit(density, pool, job.seed()))
+            )
+            if will_do(job, earlier, trained):
+                return
+            if pool.divergence < STILL_NEAR:
+                yield from _convex(job, proposal.map, gaussian, pool)
+                return
     gaussian = within_budget(affine_rounds(job, moments or gaussian), moments or gaussian)
     affine = Defensive(in_geometry(gaussian, options.geometry))
     yield Trained.of(affine, gaussian)

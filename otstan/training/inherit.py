@@ -2,70 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
-
 import torch
+from torch import Tensor
 
-from otstan.checks.audit import audit
-from otstan.correction.weights import Pool
-from otstan.job import Job, within_budget
+from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
-from otstan.options import Convex, Options
-from otstan.potentials.ridge import Ridge
+from otstan.options import Convex
 from otstan.search.start import Earlier
-from otstan.training import regression
-from otstan.training.convex import (
-    AFFINE_DIVERGENCE,
-    REACH,
-    convex_rounds,
-    proposal_for,
-    worth_refining,
-)
-from otstan.training.regression import Plan
-from otstan.training.trained import Trained, checked
+from otstan.training.convex import training_plan, worth_refining
+from otstan.training.trained import Trained
 
 # An earlier fit's potential is kept if its divergence on the new data is within this factor.
 STILL_FITS = 1.5
+# Its shape is worth trying if no coordinate has moved by this many sd, nor any sd by this factor.
+LONGEST_MOVE, LARGEST_CHANGE = 4.0, 2.0
 
 
-def carried(gaussian: TransportMap, old: TransportMap, new: TransportMap) -> TransportMap:
-    """A Gaussian, moved as the new data have moved the Laplace approximation."""
-    center = new.unwhiten(old.whiten(gaussian.center[None]))[0]
-    relative = torch.linalg.solve_triangular(old.scale, gaussian.scale, upper=False)
-    return TransportMap.gaussian(center, new.scale @ relative)
+def carried(frame: TransportMap, old: TransportMap, new: TransportMap) -> TransportMap:
+    """A map in a dense frame, moved as the new data have moved a Gaussian."""
+    center = new.unwhiten(old.whiten(frame.center[None]))[0]
+    return frame.replace(center=center, scale=carried_factors(frame.scale, old, new))
 
 
-def can_inherit(earlier: Earlier, options: Options) -> bool:
-    if not isinstance(earlier.map, TransportMap):
-        return False
-    wanted = ("auto", Convex() if isinstance(earlier.map.potential, Ridge) else "affine")
-    whitened = options.geometry == "whitened" and earlier.map.scale.ndim == 2
-    return whitened and options.family in wanted
+def carried_factors(factors: Tensor, old: TransportMap, new: TransportMap) -> Tensor:
+    return new.scale @ torch.linalg.solve_triangular(old.scale, factors, upper=False)
 
 
-def inherited(job: Job, earlier: Earlier, gaussian: TransportMap) -> Generator[Trained, None, bool]:
-    """The earlier potential, which holds the posterior's shape, in the new posterior's frame.
+def is_like(old: TransportMap, new: TransportMap) -> bool:
+    """Whether two Gaussians may stand for posteriors of one shape."""
+    ratios = new.widths() / old.widths()
+    near = (new.center - old.center).abs() < LONGEST_MOVE * old.widths()
+    return bool((near & (ratios.maximum(1 / ratios) < LARGEST_CHANGE)).all())
 
-    Returns whether that is the end of training.
-    """
-    assert isinstance(earlier.map, TransportMap)
-    transport = gaussian.replace(potential=earlier.map.potential)
-    pool = checked(job, Defensive(transport), "inherited")
-    bias = audit(job.density, pool, job.seed())
-    yield Trained.of(Defensive(transport), gaussian, pool, bias)
-    if job.options.family != "affine" and worth_refining(job):
+
+def inherited(job: Job, earlier: Earlier, peak: TransportMap) -> Defensive | None:
+    """The earlier units, which hold the posterior's shape, in the new posterior's frame."""
+    options, proposal = job.options, earlier.proposal
+    free = options.geometry == "whitened" and options.family in ("auto", Convex())
+    if not (free and proposal and earlier.peak):
+        return None
+    return proposal.replace(map=carried(proposal.map, earlier.peak, peak))
+
+
+def will_do(job: Job, earlier: Earlier, trained: Trained) -> bool:
+    """Whether an inherited map is as good as training would make it."""
+    bias = trained.sampler.audit
+    assert bias is not None
+    if worth_refining(job):
         return bias.suffices_for(job.options.draws)
-    goal = max(regression.GOAL, STILL_FITS * earlier.divergence)
-    if job.options.family == "affine":
-        return pool.divergence < goal
-    if bias.passes() and pool.divergence < max(goal, AFFINE_DIVERGENCE):
-        return True
-    if not isinstance(transport.potential, Ridge) or pool.divergence > REACH:
-        return False
-    seen: list[Pool] = []
-    best = within_budget(
-        convex_rounds(job, job.density, transport, Plan(goal=goal), seen), transport
-    )
-    yield Trained.of(proposal_for(best, seen), gaussian)
-    return True
+    close = bias.divergence < max(training_plan(job).goal, STILL_FITS * earlier.divergence)
+    return close and (job.options.correct or bias.passes())

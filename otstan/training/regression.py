@@ -44,7 +44,7 @@ State = TypeVar("State")
 
 @dataclass(frozen=True)
 class Plan:
-    """How much torch's time to spend on each round's evaluations, and at what divergence to stop."""
+    """How much work to do on each round's evaluations, and at what divergence to stop."""
 
     remembered: int = 3
     """Rounds."""
