@@ -59,11 +59,6 @@ CASES = {
         simulate("hierarchical_regression", 212, DATA_SEED),
         ("J", "N", "group"),
     ),
-    "Volatility, 4 more days": lambda: (
-        STAN_MODELS / "stochastic_volatility.stan",
-        simulate("stochastic_volatility", 207, DATA_SEED),
-        ("T",),
-    ),
 }
 
 

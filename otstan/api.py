@@ -17,6 +17,7 @@ from otstan.keywords import explaining_keywords
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.options import Convex, Options, check_size, checked_options, whole_number
 from otstan.pipeline import solve
+from otstan.placement import automatic_device
 from otstan.posterior import solved, warn_about
 from otstan.result import Fit, posterior_of
 from otstan.sampling.sampler import Sampler
@@ -92,6 +93,9 @@ def fit(
         density, solver = open_discrete(opened, data, options, discrete=discrete, labels=labels)
     else:
         density = open_target(model, data, options, engine, include_paths, threads)
+    if device == "auto":
+        target = model if isinstance(model, Target) else None
+        options = replace(options, device=automatic_device(density.dim, options.draws, target))
     options = replace(options, warm_start=_warm_start(warm_start, density, options))
     posterior = solved(density, options, solver, progress=progress)
     warn_about(posterior)

@@ -31,7 +31,7 @@ def load(path: PathLike, *, threads: int | None = None, device: str | torch.devi
     """Open a file written by `Fit.save`.
 
     If the model cannot be built here, a warning says why, and the fit keeps its draws, its
-    verdict and its map.
+    verdict and its map. With `device="auto"` it opens on the CPU.
     """
     threads = None if threads is None else whole_number("threads", threads)
     place = checked_device(device)

@@ -54,8 +54,9 @@ def check_size(draws: int, columns: int, dim: int) -> None:
 
 
 def checked_device(device: str | torch.device) -> torch.device:
-    if isinstance(device, str) and device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    """For "auto" it is the CPU, until the size of the work is known."""
+    if device == "auto":
+        return torch.device("cpu")
     try:
         chosen = torch.device(device)
         torch.zeros(1, dtype=torch.float64, device=chosen).item()

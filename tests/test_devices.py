@@ -17,6 +17,7 @@ import otstan
 from otstan.correction.weights import CHUNK_POINTS, weigh
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
+from otstan.placement import automatic_device
 from otstan.potentials.maximum import Maximum
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
@@ -215,3 +216,41 @@ def test_fake_cuda_catches_a_fault_planted_in_the_map(fake_cuda, monkeypatch):
 def test_a_missing_device_gives_a_clear_error(device):
     with pytest.raises(otstan.OtstanError, match=f"{device}.* is not available.*device='cpu'"):
         otstan.fit(otstan.Target(lambda x: -x.square().sum(1), 1), device=device)
+
+
+def test_a_seed_repeats_on_the_device(cuda, stan_models):
+    data = {"J": 4, "y": [9.0, -2.0, 4.0, 1.0], "sigma": [4.0, 5.0, 3.0, 4.0]}
+    first, second = (fit_on(cuda, stan_models / "eight_schools.stan", data) for _ in range(2))
+    np.testing.assert_array_equal(first.draws(), second.draws())
+
+
+@pytest.fixture
+def gpu(cuda, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+
+
+def test_auto_takes_the_gpu_only_for_large_work(gpu):
+    assert automatic_device(10, 4000).type == "cpu"
+    assert automatic_device(10_000, 4000).type == automatic_device(100, 10**6).type == "cuda"
+
+
+@pytest.mark.parametrize("held", ["cpu", "cuda"])
+@pytest.mark.parametrize("draws", [10, 10**9])
+def test_auto_follows_the_tensors_that_a_target_holds(gpu, held, draws):
+    means = torch.ones(DIM, dtype=torch.float64, device=held)
+
+    def log_density(x):
+        if x.device.type != means.device.type:
+            raise RuntimeError("Expected all tensors to be on the same device")
+        return -(x - means).square().sum(1)
+
+    assert automatic_device(DIM, draws, otstan.Target(log_density, DIM)).type == held
+
+
+def test_the_inverse_works_in_blocks_on_the_device(cuda, monkeypatch):
+    monkeypatch.setattr("otstan.maps.continuous.HESSIAN_BLOCK_ELEMENTS", 2**10)
+    transport, sizes, invert = map_of("Ridge", cuda), [], Ridge.invert
+    monkeypatch.setattr(Ridge, "invert", lambda self, z: sizes.append(len(z)) or invert(self, z))
+    x = transport.reference(2000, torch.Generator().manual_seed(1))
+    assert (transport.inverse(transport.forward(x)) - x).abs().max() < 1e-8
+    assert sum(sizes) == len(x) > max(sizes)

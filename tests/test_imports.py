@@ -35,7 +35,7 @@ ORDER = [
     "mcmc",
     "job",
     "maps",
-    "stan",
+    "stan placement",
     "targets",
     "options",
     "potentials",

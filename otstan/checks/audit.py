@@ -117,17 +117,17 @@ def _shifts(values: Tensor, target: Tensor, own: Tensor) -> Tensor:
     if not len(values):
         return values.new_full((4, values.shape[1]), math.inf)
     # Subtracting a typical row makes constant columns exactly zero. A missing one counts as it.
-    values = (values - values[target.argmax()].nan_to_num(0, 0, 0)).nan_to_num(0, 0, 0)
-    values = values.clamp(-1e70, 1e70)
+    values = values - values[target.argmax()].nan_to_num(0, 0, 0)
+    values.nan_to_num_(0, 0, 0).clamp_(-1e70, 1e70)
     means = [weights @ values for weights in (target, own)]
-    first, second = values - means[0], values - means[1]
-    variance, own_variance = target @ first.square(), own @ second.square()
-    sd = variance.sqrt()
-    mean_noise = (target[:, None] * first - own[:, None] * second).norm(dim=0) / sd
-    influence = target[:, None] * (first.square() / variance - 1)
-    influence -= own[:, None] * (second.square() / own_variance - 1)
+    first, second = values - means[0], values.sub_(means[1])
+    work = (target[:, None] * first).addcmul_(own[:, None], second, value=-1)
+    variance, own_variance = target @ first.square_(), own @ second.square_()
+    sd, ones = variance.sqrt(), torch.ones_like(own)
+    mean_noise = (ones @ work.square_()).sqrt() / sd
+    influence = first.div_(variance).sub_(1).mul_(target[:, None])
+    influence.addcmul_(own[:, None], second.div_(own_variance).sub_(1), value=-1)
+    sd_noise = (ones @ influence.square_()).sqrt() / 2
     sd_bias = own_variance.sqrt() / sd - 1
-    result = torch.stack(
-        [(means[1] - means[0]) / sd, mean_noise, sd_bias, influence.norm(dim=0) / 2]
-    )
+    result = torch.stack([(means[1] - means[0]) / sd, mean_noise, sd_bias, sd_noise])
     return result.where(variance + own_variance > 0, 0.0)

@@ -107,7 +107,9 @@ def grow_pool(
 
 def systematic(weights: Tensor, draws: int, offset: Tensor) -> Tensor:
     """Ascending indices, each as often as its weight asks, to within one."""
-    cumulative, steps = weights.cumsum(0), torch.arange(draws, device=weights.device)
+    # A GPU's long cumulative sums round differently from run to run.
+    cumulative = weights.cpu().cumsum(0).to(weights.device)
+    steps = torch.arange(draws, device=weights.device)
     return torch.searchsorted(cumulative, (steps + offset) / draws * cumulative[-1])
 
 

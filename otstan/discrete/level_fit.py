@@ -21,7 +21,7 @@ from otstan.discrete.strata import LevelSampler, Stratum, certified, masses_of, 
 from otstan.errors import BudgetExhausted, ProgramError, warn
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
-from otstan.maps.mixture import Mixture, categorical
+from otstan.maps.mixture import Mixture, categorical, totals
 from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.options import Convex
 from otstan.potentials.quadratic import identity
@@ -253,7 +253,7 @@ def _audited(job: Job, sampler: LevelSampler, mixed: MixedMap, weights: Tensor) 
     job.log("mixed", pool.divergence)
 
     shift = pool.weights - pool.map_weights
-    by_level = torch.zeros_like(weights).index_add(0, chosen, shift)
+    by_level = totals(chosen, shift, len(weights))
     variation = float(by_level.abs().sum()) / 2
     error = variation + MARGIN * float(shift.norm()) / 2
     total, total_error = sampler.log_mass

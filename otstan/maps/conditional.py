@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from otstan.maps.continuous import Map, TransportMap, reference_log_prob
+from otstan.maps.continuous import Map, TransportMap, block_rows, reference_log_prob
 from otstan.maps.curves import bent, bent_gradients
 from otstan.maps.features import Features
 from otstan.maps.groups import Grouping, Shapes, lasting, picked, solve_upper, summed, times
@@ -145,7 +145,7 @@ class LocalMap(Record):
         """How many rows to work on at once."""
         numbers = sum(part[0].numel() for part in self.coefficients)
         numbers += 0 if self.shears is None else self.shears[0].numel()
-        return max(SMALLEST_BLOCK, BLOCK_ELEMENTS // numbers)
+        return block_rows(max(SMALLEST_BLOCK, BLOCK_ELEMENTS // numbers), self.anchors.device)
 
     def push(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The points for (n, d) rows of globals and standard locals, and the log determinant."""

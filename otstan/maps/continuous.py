@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +20,13 @@ from otstan.records import Record
 # Work goes in blocks of about this many numbers, which keeps its temporaries in the CPU's cache
 # and bounds the memory of any request.
 BLOCK_ELEMENTS = 2**15
-HESSIAN_BLOCK_ELEMENTS = 2**20
+# A small Hessian counts as this size, for the units' values that make it.
+HESSIAN_BLOCK_ELEMENTS, HESSIAN_SIZE = 2**20, 8
 SMALLEST_BLOCK = 256
+# A GPU needs far larger blocks to be busy, and has the memory for them.
+DEVICE_BLOCKS = 32
+# numpy draws normals three times as fast as torch, which repays starting it from this many.
+MANY_NORMALS = 2**13
 
 
 def reference_log_prob(x: Tensor) -> Tensor:
@@ -109,7 +115,7 @@ class TransportMap(Map):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._checked(x)
-        size = max(SMALLEST_BLOCK, BLOCK_ELEMENTS // max(1, self.dim))
+        size = block_rows(max(SMALLEST_BLOCK, BLOCK_ELEMENTS // max(1, self.dim)), self.device)
         return _in_blocks(lambda part: self.unwhiten(self.potential.gradient(part)), x, size)
 
     def inverse(self, y: Tensor) -> Tensor:
@@ -183,15 +189,24 @@ class TransportMap(Map):
 
     @property
     def _hessian_block(self) -> int:
-        return max(SMALLEST_BLOCK, HESSIAN_BLOCK_ELEMENTS // max(1, self.dim) ** 2)
+        rows = HESSIAN_BLOCK_ELEMENTS // max(HESSIAN_SIZE, self.dim) ** 2
+        return max(SMALLEST_BLOCK, block_rows(rows, self.device))
 
     def __repr__(self) -> str:
         return f"TransportMap(dim={self.dim}, potential={type(self.potential).__name__})"
 
 
+def block_rows(rows: int, device: torch.device) -> int:
+    """How many rows to work on at once, if the CPU takes so many."""
+    return rows if device.type == "cpu" else DEVICE_BLOCKS * rows
+
+
 def standard_normal(count: int, dim: int, generator: torch.Generator) -> Tensor:
     """(count, dim) float64 draws from a CPU generator, so that a seed means the same anywhere."""
-    return torch.randn(count, dim, generator=generator, dtype=torch.float64)
+    if count * dim < MANY_NORMALS:
+        return torch.randn(count, dim, generator=generator, dtype=torch.float64)
+    seed = int(torch.randint(2**63 - 1, (), generator=generator))
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal((count, dim)))
 
 
 def _low_rank_product(rows: Tensor, diagonal: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -200,6 +215,6 @@ def _low_rank_product(rows: Tensor, diagonal: Tensor, first: Tensor, second: Ten
 
 
 def _in_blocks(function: Callable[[Tensor], Tensor], points: Tensor, size: int) -> Tensor:
-    if len(points) <= size or points.device.type != "cpu":
+    if len(points) <= size:
         return function(points)
     return torch.cat([function(part) for part in points.split(size)])

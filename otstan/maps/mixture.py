@@ -149,6 +149,16 @@ def uniform(count: int, like: Tensor, generator: torch.Generator) -> Tensor:
     return draws.clamp(min=torch.finfo(torch.float64).eps).to(like.device)
 
 
+def totals(labels: Tensor, rows: Tensor, count: int) -> Tensor:
+    """The sum of the rows with each label, in a fixed order. On a GPU `index_add` has none."""
+    zeros = rows.new_zeros(count, *rows.shape[1:])
+    return (
+        zeros.index_add_(0, labels, rows)
+        if rows.is_cpu
+        else zeros.index_put_((labels,), rows, True)
+    )
+
+
 def categorical(log_weights: Tensor, generator: torch.Generator, count: int = 0) -> Tensor:
     """One index for each row of unnormalised log weights, or `count` for a single set of them."""
     cumulative = log_weights.softmax(-1).cumsum(-1)[..., :-1].contiguous()

@@ -109,9 +109,10 @@ class Multilevel:
             else:
                 grouping = structure.independent(True)
                 grouping = structure.bridged(grouping) if grouping and old.bridge else grouping
-                same = grouping and torch.equal(grouping.shared, shared)
-                found = separate(job, grouping, start, scale @ scale.mT) if same else None
-        if found and len(found[0].grouping.shared) == len(shared):
+                if grouping is None or not torch.equal(grouping.shared, shared):
+                    return
+                found = separate(job, grouping, start, scale @ scale.mT)
+        if found:
             fitted = fit_conditional(job, *found, nested)
             self.leads += found[0].leads
             if fitted:

@@ -81,7 +81,7 @@ def fit_conditional(
             marginal.floor = found.value - DEEPEST_NATS
             heir = Heir.of(job, earlier, gaussian)
             if proposal := _one(job, inner, design, gaussian, heir):
-                modes, features = Mixture.of(gaussian), heir and heir.features
+                modes, features = Mixture.of(gaussian), heir.features if heir else None
                 sampler = _sampler(job, design, proposal.main.map, proposal, modes, features)
     if sampler and design.map:
         with job.stage("start"):

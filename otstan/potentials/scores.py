@@ -8,6 +8,10 @@ from torch import Tensor
 from otstan.potentials.quadratic import Quadratic, identity
 from otstan.potentials.ridge import Ridge
 
+# The quadratic's factor keeps this share of the size that it has with all the units' curvature.
+# Training can drive it to zero, and the inverse of a far point then lies too far out to find.
+LEAST_QUADRATIC = 0.02
+
 
 def lower_entries(like: Tensor) -> tuple[Tensor, Tensor]:
     """Row and column indices of a d × d lower triangle, for the last axis of `like`."""
@@ -66,10 +70,11 @@ def moved(potential: Ridge, step: Tensor) -> Ridge:
     shift, factor, directions, offsets, gains = step.split(
         [dim, len(rows), units * dim, units, units]
     )
-    return Ridge(
-        Quadratic(base.shift + shift, base.factor.index_put((rows, columns), factor, True)),
-        potential.directions + directions.view(units, dim),
-        potential.offsets + offsets,
-        potential.gains + gains,
-        potential.activations,
-    )
+    directions, gains = potential.directions + directions.view(units, dim), potential.gains + gains
+    factor = base.factor.index_put((rows, columns), factor, True)
+    roots = torch.cat([factor.tril().mT, gains[:, None] * directions])
+    least = LEAST_QUADRATIC * torch.linalg.cholesky_ex(roots.mT @ roots).L.diagonal()
+    diagonal = factor.diagonal()
+    diagonal.copy_(diagonal.abs().fmax(least).copysign(diagonal))
+    base = Quadratic(base.shift + shift, factor)
+    return Ridge(base, directions, potential.offsets + offsets, gains, potential.activations)

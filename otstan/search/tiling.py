@@ -10,7 +10,7 @@ from torch import Tensor
 
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.matching import triangular
-from otstan.maps.mixture import Mixture
+from otstan.maps.mixture import Mixture, totals
 from otstan.potentials.quadratic import identity
 from otstan.search.gaussian import factor_of
 
@@ -48,8 +48,7 @@ class _Clusters:
         """Few points show no shape, but their gradients bound it from below (Cramér and Rao)."""
 
         def summed(rows: Tensor) -> Tensor:
-            totals = rows.new_zeros(len(parents.sizes), *rows.shape[1:])
-            return totals.index_add_(0, labels, rows)
+            return totals(labels, rows, len(parents.sizes))
 
         dim, sizes = z.shape[1], summed(weights).clamp(min=JITTER)
         means, counts = summed(weights[:, None] * z) / sizes[:, None], sizes[:, None, None]
@@ -92,8 +91,8 @@ def _sides(z: Tensor, labels: Tensor, groups: _Clusters, generator: torch.Genera
     sides = along > 0
     for _ in range(CUT_STEPS):
         halves = 2 * labels + sides
-        totals = along.new_zeros(2 * count).index_add_(0, halves, along)
-        middles = (totals / halves.bincount(minlength=2 * count).clamp(min=1)).view(-1, 2).mean(1)
+        sums = totals(halves, along, 2 * count)
+        middles = (sums / halves.bincount(minlength=2 * count).clamp(min=1)).view(-1, 2).mean(1)
         sides = along > middles[labels]
     return sides
 
@@ -121,7 +120,7 @@ def _leaves(z: Tensor, g: Tensor, generator: torch.Generator) -> tuple[Tensor, _
     for _, parents, groups in reversed(levels):
         scores = groups.scores().nan_to_num(-math.inf, neginf=-math.inf)
         kept.append(scores >= best)
-        best = scores.new_zeros(int(parents[-1]) + 1).index_add_(0, parents, scores.maximum(best))
+        best = totals(parents, scores.maximum(best), int(parents[-1]) + 1)
     nodes, first = torch.full_like(labels, -1), 0
     for (labels, *_), whole in zip(levels, reversed(kept), strict=True):
         nodes = nodes.where((nodes >= 0) | ~whole[labels], labels + first)

@@ -44,7 +44,7 @@ def coordinates(instance: Instance) -> list[tuple[str, tuple[int, ...]]]:
     for name, span in unconstrained_slices(instance).items():
         own, sizes = declared.get(name), tuple(instance.layout.variables[name].dimensions)
         outer = sizes[: own.array_rank] if own else ()
-        inner = ((span.stop - span.start) // math.prod(outer),)
+        inner: tuple[int, ...] = ((span.stop - span.start) // math.prod(outer),)
         inner = sizes[:-3:-1] if own and own.base == "matrix" else inner
         labels += [(name, index) for index in np.ndindex(*outer, *inner)]
     return labels

@@ -93,9 +93,9 @@ class Match:
 
 
 def handed_on(sampler: Sampler, points: Tensor, match: Match) -> Earlier | Tensor:
-    """What a sampler and its draws give a new fit. Without a sound map, that is the draws."""
+    """What a sampler and its draws give a new fit. If they needed chains, that is the draws."""
     nested = sampler.proposal if isinstance(sampler.proposal, Nested) else None
-    if sampler.audit is None or sampler.faults or (sampler.kernel is not None and not nested):
+    if sampler.audit is None or sampler.faults or sampler.kernel is not None:
         return match.draws(points)
     metric = sampler.metric.replace(parts=tuple(map(match.gaussian, sampler.metric.parts)))
     divergence, proposal = sampler.audit.divergence, sampler.proposal

@@ -6,6 +6,7 @@ import torch
 
 from otstan.correction.weights import Pool
 from otstan.maps.continuous import TransportMap
+from otstan.maps.mixture import totals
 from otstan.maps.proposal import CHECKING_SHARES, Defensive
 
 # A point is under-served when its weight would be this many times the average.
@@ -34,17 +35,17 @@ def focused(transport: TransportMap, seen: Pool) -> Defensive:
     directions = plain.directions()
     along = x if directions is None else x @ directions.mT
     clusters = torch.cat([along, -along], dim=1).argmax(1)
-    totals = x.new_zeros(2 * transport.dim).index_add(0, clusters, need)
-    totals = totals * (clusters.bincount(minlength=len(totals)) >= FEWEST_MEMBERS)
+    needs = totals(clusters, need, 2 * transport.dim)
+    needs = needs * (clusters.bincount(minlength=len(needs)) >= FEWEST_MEMBERS)
     foci, shares = [], []
-    for cluster in totals.argsort(descending=True)[:MOST_FOCI].tolist():
-        if totals[cluster] > 0:
+    for cluster in needs.argsort(descending=True)[:MOST_FOCI].tolist():
+        if needs[cluster] > 0:
             members = x[clusters == cluster]
-            weights = need[clusters == cluster] / totals[cluster]
+            weights = need[clusters == cluster] / needs[cluster]
             mean = weights @ members
             spread = (weights @ (members - mean).square()).mean().sqrt().clamp(*SPREAD_RANGE)
             foci.append(torch.cat([mean, spread[None]]))
-            shares.append(float(totals[cluster]))
+            shares.append(float(needs[cluster]))
     if not foci:
         return plain
     own = [share * (1 - FOCUSED_SHARE) for share in CHECKING_SHARES]

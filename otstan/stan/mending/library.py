@@ -106,7 +106,9 @@ def with_library(source: Source, *, spares: bool) -> str:
         edits.append(before(source, call.index, entry.prefix))
         for span, by in zip(call.arguments, _conversions(entry.arguments, kinds), strict=True):
             edits += wrap(source, span, f"{by}(", ")") if by else []
-            definitions += [entries()[by].text] if by and _NAME.match(by) else []
+            definitions += (
+                [entries(ours[2])[ours[0]].text] if (ours := _NAME.match(by or "")) else []
+            )
     ordered = dict.fromkeys(text for wanted in definitions for text in _with_helpers(wanted))
     added = [prepend(source, "functions", " ".join(ordered))] if ordered else []
     return apply(source, added + edits)
