@@ -82,13 +82,15 @@ class Potential(Record, ABC):
                 break
             if not moving.all():
                 rows, x, z, step, slope = (item[moving] for item in (rows, x, z, step, slope))
-            if index or not self.smooth:
-                x = self._backtrack(x, z, step, slope)
-                continue
-            # A short first step seldom overshoots, and later ones are searched if it does.
-            far = (step.norm(dim=-1) > SHORT_STEP).nonzero()[:, 0]
-            searched = self._backtrack(x[far], z[far], step[far], slope[far])
-            x = (x + step).index_copy_(0, far, searched)
+            advance = self._advanced if self.smooth and not index else self._backtrack
+            x = advance(x, z, step, slope)
+        return result
+
+    def _advanced(self, x: Tensor, z: Tensor, step: Tensor, slope: Tensor) -> Tensor:
+        """A short first step seldom overshoots, and the later ones are searched if it does."""
+        result, far = x + step, (step.norm(dim=-1) > SHORT_STEP).nonzero()[:, 0]
+        if len(far):
+            result[far] = self._backtrack(x[far], z[far], step[far], slope[far])
         return result
 
     def _backtrack(self, x: Tensor, z: Tensor, step: Tensor, slope: Tensor) -> Tensor:

@@ -41,6 +41,9 @@ KINK_RATIO, KINK_WINDOW, KINK_NATS, KINK_STRIDES = 10.0, 3, 0.5, (1, 6, 24)
 SHORT_GAP, BULK = 0.05, 4.0
 # So many sd out, a power of the distance has fallen by less than this, and a logistic by more.
 HEAVY_AT, HEAVY_NATS = 24.0, 28.0
+# Tails are compared at these distances, unless they have fallen by so many nats. They have one
+# origin if two distances agree on it to within this many sd.
+POWER_DISTANCES, POWER_NATS, AGREED = 2.0 ** np.arange(4, 13), 500.0, 1e-3
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Scan:
         first, self.steps = len(self.steps), torch.cat([self.steps, steps])
         self._begin(first)
         self._end_at_noise(first)
+        self._read_origins(first)
         for _ in range(HALVINGS):
             gaps = self._open_gaps(first)
             if not len(gaps):
@@ -123,6 +127,27 @@ class Scan:
             keep &= (self.lines != self.lines[i]) | (self.offsets / self.offsets[i] < 1)
         self.lines, self.offsets = self.lines[keep], self.offsets[keep]
         self.values, self.slopes = self.values[keep], self.slopes[keep]
+
+    def _read_origins(self, first: int) -> None:
+        """Read the places that a line's two tails fall away from as one power of the distance.
+
+        A narrow spike with heavy tails may show nowhere else. At ±u their slopes are -k / (±u - c).
+        """
+        lines, offsets = [], []
+        high = (self.values > self.values[self.offsets == 0][0] - POWER_NATS) & (
+            self.lines >= first
+        )
+        for line in np.unique(self.lines[high & (self.offsets >= POWER_DISTANCES[2])]).tolist():
+            own = self.offsets[self.lines == line], self.slopes[self.lines == line]
+            left, right = (np.interp(side * POWER_DISTANCES, *own) for side in (-1, 1))
+            origins = POWER_DISTANCES * (right + left) / (right - left)
+            gaps = np.where((left > 0) & (right < 0), abs(np.diff(origins, append=np.inf)), np.inf)
+            best = np.argsort(gaps)[0]
+            if gaps[best] < AGREED < abs(origins[best]):
+                lines.append(line)
+                offsets.append(origins[best])
+        if lines:
+            self._read(np.array(lines), np.array(offsets))
 
     def _read(self, lines: np.ndarray, offsets: Array) -> None:
         steps = self.steps[torch.from_numpy(lines).to(self.steps.device)]

@@ -32,7 +32,7 @@ HEAVY_REACH, HEAVY_SLOPE = 1e3, 0.1
 # An ascent in a tail begins with steps of this share of its distance.
 TAIL_STEP = 0.03
 # So many ridges become lines of the scan, if their mass may be within this many nats of the mode's.
-MOST_RIDGES, RIDGE_NATS, PARALLEL = 3, 25.0, 0.999
+MOST_RIDGES, RIDGE_NATS, PARALLEL, EXACTLY_PARALLEL = 3, 25.0, 0.999, 1 - 1e-8
 # A spike too wide to show over a difference's step does over this many sd.
 WIDE_NUDGE = 0.03
 
@@ -104,7 +104,11 @@ class Sweep:
         falls = self.peak.value - values
         heavy = tails & (distances > HEAVY_REACH) & (falls < HEAVY_SLOPE * distances)
         self.heavy |= bool(heavy.any())
-        self._add_ridges(y[tails] @ basis, (distances.log() - falls)[tails])
+        moves, log_masses = ends.where(heavy[:, None], y) @ basis, distances.log() - falls
+        massive = tails & (log_masses > -RIDGE_NATS)
+        if not self._add_ridges(moves[massive], log_masses[massive], PARALLEL):
+            # A tail with no mass of its own may be a spike's, which lies on the same line.
+            self._add_ridges(moves[heavy], distances[heavy], EXACTLY_PARALLEL)
 
         leads = []
         for row in self._some(steep, most):
@@ -119,21 +123,25 @@ class Sweep:
             leads.append((self.peak.summit + y[row] @ basis, widened))
         return leads
 
-    def _add_ridges(self, moves: Tensor, log_masses: Tensor) -> None:
-        """Scan the lines through the heaviest points, for plateaus and slabs that are rotated."""
+    def _add_ridges(self, moves: Tensor, ranks: Tensor, parallel: float) -> bool:
+        """Scan the lines through the first points in rank, for plateaus and slabs that are rotated.
+
+        Returns whether any was new: its cosine with every line so far is below `parallel`.
+        """
         ways = whitened(self.peak, moves)
         distances = ways.norm(dim=1)
         ways = ways / distances[:, None]
         steps: list[Tensor] = []
-        new = (ways @ whitened(self.peak, self.scan.steps).mT).abs().amax(1) < PARALLEL
-        while len(steps) < MOST_RIDGES and (new & (log_masses > -RIDGE_NATS)).any():
-            along = (ways @ ways[log_masses.where(new, -math.inf).argmax()]).abs() > PARALLEL
+        new = (ways @ whitened(self.peak, self.scan.steps).mT).abs().amax(1) < parallel
+        while len(steps) < MOST_RIDGES and new.any():
+            along = (ways @ ways[ranks.where(new, -math.inf).argmax()]).abs() > PARALLEL
             # The farthest point gives the direction best.
-            row = (distances * (along & (log_masses > -RIDGE_NATS))).argmax()
+            row = (distances * along).argmax()
             steps.append(moves[row] / distances[row])
             new &= ~along
         if steps:
             self.scan.extend(torch.stack(steps))
+        return bool(steps)
 
     def between_walls(self, count: int, most: int) -> list[Lead]:
         """Move the other parameters, mostly logarithms, and see if any slopes outward."""

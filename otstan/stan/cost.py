@@ -73,8 +73,10 @@ class _Reader:
         words, source = self._words(head), self.source
         shapes = [(1,)]
         for index in (i for i in head if source.words[i] in self.shapes):
-            indexed = source.words[index + 1] == "["
-            fixed = len(list(source.split(source.inside(index + 1)))) if indexed else 0
+            indices = (
+                source.split(source.inside(index + 1)) if source.words[index + 1] == "[" else ()
+            )
+            fixed = sum(":" not in self._words(span) for span in indices)
             shapes.append(self.shapes[source.words[index]][fixed:] or (1,))
         elements, length = max(map(math.prod, shapes)), max(map(max, shapes))
         total = OPERATOR * sum(map(words.count, "+-*/^")) + ELEMENT * elements

@@ -80,8 +80,7 @@ def test_a_near_start_needs_no_line_search(monkeypatch):
     z, rows, value = potential.gradient(x), [], Ridge.value
     monkeypatch.setattr(Ridge, "value", lambda self, at: rows.append(len(at)) or value(self, at))
     potential.invert(z, x + 0.01, tolerance=1e-3)
-    # The value before a full Newton step, and after it.
-    assert rows == [300, 300]
+    assert not rows
 
 
 def test_gradient_is_onto(potential):

@@ -215,3 +215,17 @@ def test_a_pool_that_starves_a_known_mode_is_noticed():
     assert starved_share(modes, Pool(points, even, even, even)) == 0
     starved = Pool(points, even - 20 * (points[:, 0] > 25), even, even)
     assert starved_share(modes, starved) == pytest.approx(0.03)
+
+
+@pytest.mark.parametrize(("dim", "width"), [(2, 1e-6), (12, 1e-4)])
+def test_a_rotated_spike_that_shows_only_by_its_far_tails(dim, width):
+    way = torch.linspace(1, 2, dim, dtype=torch.float64)
+    way /= way.norm()
+
+    def log_density(x):
+        along = x @ way
+        mixture = normal(along, 0, 1).logaddexp(student(along, 0.77, width) + math.log(0.94))
+        return mixture - (x - along[:, None] * way).square().sum(1) / 2
+
+    start = start_of(TorchDensity(otstan.Target(log_density, dim)))
+    assert sorted(round(float(g.center @ way), 2) for g in start.gaussians) == [0, 0.77]
