@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from time import perf_counter
 
@@ -18,6 +19,7 @@ MEAN_TOLERANCE, SD_TOLERANCE = 0.1, 0.1
 DRAWS_MARGIN = 1.03
 # More draws than this multiple of the goal would measure memory rather than the sampler.
 MOST_DRAWS = 10
+LATE_IMPORTS = ("otstan.api", "numpy.ma", "numpy.random")
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,12 @@ def timed_fit(model, data, **options) -> tuple["otstan.Fit", dict]:
 def measure_otstan(
     program: Path, data: Path | None, reference: Reference, seed: int, threads: int, draws: int
 ) -> dict:
+    from otstan.stan import open_model
+
+    # As for the peers, imports and Stan's compiler are not timed. Loading the data is, again.
+    for module in LATE_IMPORTS:
+        import_module(module)
+    open_model(program, data)
     fit, record = timed_fit(program, data, seed=seed, threads=threads, draws=draws)
     record |= reference.accuracy(fit.draws_pd(reference.names)[reference.names].to_numpy())
     return record | {"right": record["right"] and record["verdict"] != "unreliable"}

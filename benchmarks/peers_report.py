@@ -34,13 +34,16 @@ def typical(runs: list[dict], measure: str, goal: int) -> float | None:
     return median(cost(run, measure, goal) for run in runs if run["timed"] or measure != "seconds")
 
 
+def cheapest(runs: dict, settings: list[str], measure: str, goal: int) -> float | None:
+    costs = [typical(runs[setting, goal], measure, goal) for setting in settings]
+    return min((value for value in costs if value is not None), default=None)
+
+
 def advantages(results: dict, settings: list[str], measure: str, goal: int) -> dict[str, float]:
     """A rival's cost over otstan's, by posterior. It is zero if any seed of otstan is wrong."""
     found = {}
     for name, runs in results.items():
-        costs = [typical(runs[setting, goal], measure, goal) for setting in settings]
-        best = min((value for value in costs if value is not None), default=None)
-        ours = runs["otstan", goal]
+        best, ours = cheapest(runs, settings, measure, goal), runs["otstan", goal]
         if best is not None and ours:
             right = all(run.get("right") for run in ours)
             found[name] = ratio(best, typical(ours, measure, goal)) if right else 0.0
@@ -82,6 +85,18 @@ def _summary(results: dict, goals: list[int]) -> str:
     return table("The peer's cost divided by otstan's", header, rows)
 
 
+def _headline(results: dict, goals: list[int]) -> str:
+    """The medians of `_summary` alone."""
+    columns = [(measure, goal) for measure in ("seconds", "evaluations") for goal in goals]
+    rows = [
+        [rival, *(median(advantages(results, own, *column).values()) for column in columns)]
+        for rival, own in RIVALS.items()
+    ]
+    header = [f"{name}, {goal:,}" for name in ("Time", "Evaluations") for goal in goals]
+    title = "How many times otstan's cost a peer pays, by the number of effective draws"
+    return table(title, ["Peer", *header], [row for row in rows if any(row[1:])])
+
+
 def _start_up(results: dict, imports: dict) -> str:
     rows = [
         [f"import {name}", run["seconds"], run["megabytes"]]
@@ -121,6 +136,7 @@ def sections(results: dict, imports: dict, goals: list[int]) -> list[str]:
         ]
 
     parts = [
+        _headline(results, goals),
         grid(
             "Accuracy: worst mean error in sd / worst sd error (runs that were right)",
             lambda runs, sampler: _accuracy(every_run(runs, sampler)),
@@ -145,28 +161,29 @@ def sections(results: dict, imports: dict, goals: list[int]) -> list[str]:
 
 
 def plot(results: dict, goal: int, path: Path) -> None:
+    """otstan and each rival at its cheaper right setting."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 1.8 + 0.32 * len(results)), layout="constrained")
+    figure = Figure(figsize=(10, 1.6 + 0.32 * len(results)), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    for panel, (measure, title) in zip(panels, MEASURES.items(), strict=True):
-        for sampler in _present(results, goal):
-            costs = [typical(runs[sampler, goal], measure, goal) for runs in results.values()]
-            index = list(LABELS).index(sampler)
-            panel.plot(
-                [float("nan") if value is None else value for value in costs],
-                range(len(results)),
-                "os^vD<>x+"[index],
-                color=f"C{index}",
-                markersize=9 if sampler == "otstan" else 5,
-                label=LABELS[sampler] if measure == "evaluations" else None,
-            )
-        panel.set_xlabel(f"{title} for {goal:,} effective draws")
+    samplers = {"otstan": ["otstan"], **RIVALS}
+    for panel, measure in zip(panels, ("seconds", "evaluations"), strict=True):
+        for index, (label, settings) in enumerate(samplers.items()):
+            costs = [cheapest(runs, settings, measure, goal) for runs in results.values()]
+            if any(costs):
+                panel.plot(
+                    [float("nan") if value is None else value for value in costs],
+                    range(len(results)),
+                    "os^vD"[index],
+                    color=f"C{index}",
+                    markersize=6 if index else 9,
+                    label=label if measure == "evaluations" else None,
+                )
+                panel.set_xscale("log")
+        panel.set_xlabel(f"{MEASURES[measure]} for {goal:,} effective draws (less is better)")
         panel.grid(alpha=0.3)
-        if any(x > 0 for line in panel.lines for x in line.get_xdata()):
-            panel.set_xscale("log")
     panels[0].set_yticks(range(len(results)), list(results))
     panels[0].invert_yaxis()
-    if panels[0].lines:
-        figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    if panels[1].lines:
+        figure.legend(loc="outside upper center", ncols=len(samplers), frameon=False)
     figure.savefig(path, dpi=110)

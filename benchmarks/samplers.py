@@ -80,8 +80,9 @@ def cmdstan_nuts(problem: Problem, seed: int, threads: int, draws: int = DRAWS) 
 
 
 def embedded_nuts(problem: Problem, seed: int, threads: int, draws: int = DRAWS) -> Run:
+    compiled_program = stanli.stan_to_mir(Program.read(problem.program).text)
     began = perf_counter()
-    model = stanli.Model(problem.program, _data(problem), seed=seed)
+    model = stanli.Model(mir=compiled_program, data=_data(problem), seed=seed)
     loaded = perf_counter()
     fit = model.sample(
         chains=CHAINS,

@@ -80,6 +80,8 @@ def unreached_share(
 
 def starved_share(modes: Mixture, pool: Pool) -> float:
     """The most that a pool lacks of one mode's weight, if that is over half of it."""
+    if len(modes.parts) == 1:
+        return 0.0
     weights, held = modes.log_weights.exp(), pool.weights @ modes.log_shares(pool.points).exp()
     return float((weights - held).where(held < weights / 2, 0.0).max())
 

@@ -92,6 +92,15 @@ class Marginal(Derived):
         finally:
             self._patience = self._until = math.inf
 
+    @contextmanager
+    def solving(self, floor: float, fewest_steps: int = 0) -> Iterator[None]:
+        """With these settings, which end with the block even if the budget does first."""
+        before, self.floor, self.fewest_steps = (self.floor, self.fewest_steps), floor, fewest_steps
+        try:
+            yield
+        finally:
+            self.floor, self.fewest_steps = before
+
     @property
     def spent(self) -> bool:
         """Whether too many batches in a row found no solution, or too many evaluations went."""

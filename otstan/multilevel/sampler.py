@@ -52,9 +52,8 @@ class ConditionalSampler(Sampler):
     def beyond(self, attempt: Attempt) -> float:
         job, nested, pool = attempt.job, self.proposal, attempt.weighed()
         share = missed_tails(self._marginal(attempt), nested, pool, job.generator)
-        if len(nested.metric.parts) > 1:
-            shared = replace(pool, points=pool.points[:, nested.local.grouping.shared])
-            share = max(share, starved_share(nested.metric, shared))
+        shared = replace(pool, points=pool.points[:, nested.local.grouping.shared])
+        share = max(share, starved_share(nested.metric, shared))
         if share > LARGEST_MISSED_SHARE:
             return share
         known = job.density, nested, pool, self.geometry, job.generator

@@ -70,7 +70,7 @@ def by_scans(
     """
     if job.options.search == 0:
         return [], None
-    gaussian, shared = found.gaussian, design.grouping.shared
+    gaussian, shared, marginal = found.gaussian, design.grouping.shared, design.marginal
     u, view = local.widened(gaussian).center, Changed(job.density, (local,))
     indices = shared.tolist()
     still = scan_point(job.density, local.push(u[None])[0][0], indices)
@@ -88,15 +88,16 @@ def by_scans(
         signs += _signs(dense, [s for s in dense.kinks() if abs(s.offset) < FOLLOWED], shared)
     # Far out on a heavy tail, or deep in a neck, only a fresh solution follows the locals.
     lines = [k for k, a in enumerate(following.axes) if a.index in mixed or following.is_heavy(k)]
-    floor, design.marginal.floor = design.marginal.floor, found.value - TAIL_NATS
     if lines:
-        with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
-            solved = scan_point(design.marginal, gaussian.center, lines, extra // SPARSER)
+        with (
+            marginal.solving(found.value - TAIL_NATS),
+            marginal.bounded(evaluations=STAGE_EVALUATIONS),
+        ):
+            solved = scan_point(marginal, gaussian.center, lines, extra // SPARSER)
         places += strays(solved)
         signs = _signs(solved, solved.turns()[: MOST_SIGNS // 3], slice(None)) + signs
-    design.marginal.floor = -math.inf
-    leads = _by_signs(design, found, signs)
-    design.marginal.floor = floor
+    with marginal.solving(-math.inf):
+        leads = _by_signs(design, found, signs)
     for point in places:
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))

@@ -210,9 +210,8 @@ def _several(
 ) -> tuple[TransportMap, Proposal, Mixture] | None:
     """The full search, and the map over all that it finds, on the marginal as on any density."""
     inner.options = replace(inner.options, inits=())
-    design.marginal.fewest_steps = 1
-    start = find_start(inner, starts, None)
-    design.marginal.fewest_steps = 0
+    with design.marginal.solving(-math.inf, fewest_steps=1):
+        start = find_start(inner, starts, None)
     if not start.peaked or start.scattered is not None:
         return None
     *_, trained = grow_several(inner, replace(start, draws=None))
@@ -243,7 +242,8 @@ def _over_modes(job: Job, design: Design, proposal: Proposal, modes: Mixture) ->
     whole = TransportMap.gaussian(draws.mean(0), draws.std(0).diag())
     maps = [_smoothed(job, design, own) for own in (whole, *modes.parts[:TRIED_MODES])]
     points, misfits = proposal.propose(METRIC_POINTS, job.generator).points, []
-    for design.map in maps:
+    for local in maps:
+        design.map = local
         misfits.append(float(design.marginal.solve(points).misfits.clamp(max=1).mean()))
     return maps[misfits.index(min(misfits))]
 

@@ -105,8 +105,8 @@ class Sampler(Drawer):
     def beyond(self, attempt: Attempt) -> float:
         """The share of the mass, or of a variance, that probes find out of the pool's reach."""
         job, pool = attempt.job, attempt.weighed()
-        known, several = (job.density, self.proposal, pool), len(self.metric.parts) > 1
-        if several and (share := starved_share(self.metric, pool)) > LARGEST_MISSED_SHARE:
+        known = job.density, self.proposal, pool
+        if (share := starved_share(self.metric, pool)) > LARGEST_MISSED_SHARE:
             return share
         for gaussian in (self.metric.parts[0], *attempt.peaks):
             if (stray := stray_mass(*known, gaussian, job.generator)) is not None:

@@ -13,7 +13,7 @@ from otstan.job import Job
 from otstan.potentials.quadratic import identity
 from otstan.search.gaussian import DIFFERENCE_STEP, factor_of, laplace
 from otstan.search.peaks import POLISHED_NATS, SAME_MODE, Peak, spanning
-from otstan.search.scan import BESIDE, Scan
+from otstan.search.scan import BESIDE, Scan, Spot
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
@@ -31,8 +31,8 @@ MOST_SHOULDERS, SHOULDER_ITERATIONS, SHOULDER_TOLERANCE = 8, 30, 0.01
 # The proposal's own widenings serve anything within this many sd.
 SERVED = 4.0
 # Without a mode's Gaussian, so many axes are scanned, and a spot counts if it holds this share of
-# its line's mass.
-MOST_AXES, STRAY_SHARE = 24, 0.005
+# its line's mass, or adds as much to the variance as that share would at this many sd.
+MOST_AXES, STRAY_SHARE, STRAY_REACH = 24, 0.005, 5.0
 # A shoulder is apart from the centre if the mass between them dips by this many nats.
 STRAY_VALLEY = 0.5
 
@@ -144,6 +144,12 @@ def scan_point(
     return Scan(density, point, steps, indices, extra)
 
 
+def _counts(spot: Spot, log_share: float) -> bool:
+    """Far out, a light spot counts for what it adds to the variance."""
+    least = max(SHOULDER_SHARE, STRAY_SHARE * min(1, (STRAY_REACH / max(abs(spot.offset), 1)) ** 2))
+    return log_share > math.log(least)
+
+
 def strays(scan: Scan) -> list[Tensor]:
     """On each line, the heaviest crest and shoulder that hold mass apart from the centre's."""
     shoulders = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
@@ -155,7 +161,7 @@ def strays(scan: Scan) -> list[Tensor]:
     ]
     places = []
     for spots in (crests, shoulders):
-        heavy = [s for s in spots if s.log_mass > scan.log_mass(s.line) + math.log(STRAY_SHARE)]
+        heavy = [s for s in spots if _counts(s, s.log_mass - scan.log_mass(s.line))]
         best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
         places += [(spot.line, spot.offset) for spot in best.values()]
     return [scan.point(*place) for place in dict.fromkeys(places)]

@@ -29,12 +29,21 @@ NONCENTRED = "z ~ std_normal(); y ~ normal(mu + tau * z, 0.3);"
     ids=["named spike", "spike", "far and narrow", "far and wide", "far scale", "deep neck"],
 )
 def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
+    assert_weighed(tmp_path, centred, varied, place, width, named, 0.5)
+
+
+@pytest.mark.slow
+def test_a_light_slab_beside_a_spike_counts_for_its_variance(tmp_path):
+    assert_weighed(tmp_path, False, MU, 0.9, 2e-3, False, 140)
+
+
+def assert_weighed(tmp_path, centred, varied, place, width, named, odds):
     y = np.random.default_rng(1).normal(1, 2.5, 30)
     slab = Component(0.0, np.zeros(2), np.array([5.0, 1.5]))
     other = Component(0.0, np.zeros(2), slab.width.copy(), named=named)
     other.location[varied], other.width[varied] = place, width
     law = Hierarchy([slab], y, np.ones(30), centred, varied)
-    odds = np.log(0.5) + law.log_likelihood(slab) - law.log_likelihood(other)
+    odds = np.log(odds) + law.log_likelihood(slab) - law.log_likelihood(other)
     law = replace(law, components=[slab, replace(other, log_weight=odds)])
     (tmp_path / "m.stan").write_text(law.program)
     fit = otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False)

@@ -14,7 +14,8 @@ from tests.multilevel.test_fits import LEVELS, assert_evidence, assert_levels, f
 
 SHAPED = """data { int J; int K; }
 parameters {
-  real a; matrix[K, J] m; array[J, K] real<lower=0> r; array[J] vector[K] v; array[K] matrix[J, 2] w;
+  real a; matrix[K, J] m; array[J, K] real<lower=0> r;
+  array[J] vector[K] v; array[K] matrix[J, 2] w;
 }"""
 RATES = """data { int J; vector[J] shape; }
 parameters { vector<lower=0>[J] rate; }
