@@ -63,12 +63,15 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
 
 def _sd_errors(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """Relative standard errors. A failed value counts as a typical one, an infinite one as huge."""
-    missing = np.isnan(values)
-    values = np.where(missing, values[missing.argmin(0), range(values.shape[1])], values)
-    values = values.clip(-1e70, 1e70)
+    # numpy sums along a contiguous axis several times faster.
+    rows = np.array(values.T, order="C")
+    if (missing := np.isnan(rows)).any():
+        rows = np.where(missing, rows[range(len(rows)), missing.argmin(1), None], rows)
+    rows.clip(-1e70, 1e70, out=rows)
     with np.errstate(all="ignore"):
-        squares = np.square(values - values.mean(0))
-        errors = squares.std(0) / squares.mean(0) / 2 / max(len(values), USUAL_DRAWS) ** 0.5
+        rows -= rows.mean(1, keepdims=True)
+        squares = np.square(rows, out=rows)
+        errors = squares.std(1) / squares.mean(1) / 2 / max(len(values), USUAL_DRAWS) ** 0.5
     return np.nan_to_num(errors)
 
 

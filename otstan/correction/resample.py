@@ -21,6 +21,8 @@ EFFECTIVE_SHARE = 0.85
 SMALLEST_ESS_SHARE = 0.05
 # A pool may grow to this multiple of the draws, which is about what MCMC would cost.
 LARGEST_POOL = 24
+# A forecast of the size that is needed must pass that by this factor.
+FORECAST = 1.5
 # Few draws are corrected with as much care as this many: the pool is also the evidence.
 FEWEST_DRAWS = 2000
 # A repeated point far in one parameter's tail matters more than the count of duplicates shows.
@@ -96,7 +98,9 @@ def grow_pool(
             len(pool) > 4 * draws or pool.affinity < 0.5
         )
         confirmed_heavy = capacity >= 4 * draws and not pool.light_tailed
-        if hopeless or confirmed_heavy or len(pool) >= LARGEST_POOL * draws:
+        # What a pool serves grows with its size, so a fair one shows whether the largest would do.
+        out_of_reach = len(pool) > 4 * draws and len(pool) / capacity > FORECAST * LARGEST_POOL
+        if hopeless or confirmed_heavy or out_of_reach or len(pool) >= LARGEST_POOL * draws:
             break
         growth = SIZE_STEP * shortfall if shortfall > 1 else 1.5
         extra = math.ceil(len(pool) * (min(growth, LARGEST_GROWTH) - 1))

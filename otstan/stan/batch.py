@@ -82,8 +82,8 @@ class Batch:
         def work(start: int, stop: int) -> None:
             # The closure holds the buffers, so an interrupted caller cannot free them under us.
             message, values = ctypes.c_char_p(), results.data_ptr()
-            rows = [_rows(host.data_ptr(), dim, start), _rows(values, 1, start)]
-            rows += [_rows(values + count * _DOUBLE, dim, start)] if gradient else []
+            rows = [row_pointers(host.data_ptr(), dim, start), row_pointers(values, 1, start)]
+            rows += [row_pointers(values + count * _DOUBLE, dim, start)] if gradient else []
             leading = repeat(self._handle), repeat(int(propto)), repeat(1)
             function = self._gradient if gradient else self._value
             codes = map(function, *leading, *rows, repeat(ctypes.byref(message), stop - start))
@@ -174,7 +174,7 @@ class Batch:
         return text
 
 
-def _rows(address: int, width: int, first: int) -> Iterator[Any]:
+def row_pointers(address: int, width: int, first: int) -> Iterator[Any]:
     """Pointers to the rows of an array of doubles, without end."""
     offsets = itertools.count(first * width * _DOUBLE, width * _DOUBLE)
     return map(ctypes.byref, repeat(ctypes.c_char.from_address(address)), offsets)

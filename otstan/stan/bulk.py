@@ -10,20 +10,22 @@ from __future__ import annotations
 import ctypes
 import threading
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import stanli
 
 from otstan.stan import embedded, embedded_samplers
-from otstan.stan.batch import Array
+from otstan.stan.batch import Array, row_pointers
 from otstan.stan.engines import Instance
 
 SAVED_SECONDS = 4e-6
 # Above this cost of a row, the time is the model's own, and threads gain more.
 CHEAP_ROW_SECONDS = 12e-6
 
-_write_row = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3)(("stanli_wa_row", stanli._lib))
+# Undeclared arguments are not converted, which would take as long as the work.
+_write_row = stanli._lib["stanli_wa_row"]
 
 
 class BulkWriter:
@@ -55,13 +57,11 @@ class BulkWriter:
         if not self._pays(points) or self._model is None:
             return None
         out = np.empty((len(points), self._instance.layout.generated_start))
-        model, row, span = self._model._m, out.itemsize * points.shape[1], out[0].nbytes
-        source, target = points.ctypes.data, out.ctypes.data
+        rows = [row_pointers(array.ctypes.data, array.shape[1], 0) for array in (points, out)]
+        models = repeat(ctypes.c_void_p(self._model._m), len(points))
 
         def throws() -> bool:
-            return any(
-                _write_row(model, source + i * row, target + i * span) for i in range(len(points))
-            )
+            return any(map(_write_row, models, *rows))
 
         with self._lock:
             return None if embedded.with_stack(throws) else out
