@@ -55,7 +55,8 @@ class Multilevel:
         self.examined: list[Examined] = []
         self.tried: set[tuple[int, ...]] = set()
         source = job.options.warm_start
-        self.earlier = source if isinstance(source, Earlier) and source.nested else None
+        # The user's starts may lie in other modes, and need the whole of the first search.
+        self.earlier = source if isinstance(source, Earlier) and not job.options.inits else None
 
     @cached_property
     def _given(self) -> Tensor:

@@ -24,6 +24,7 @@ STRIDE, RESTARTS, RESTART_SCALE, AGREED_NATS, LOST_NATS = 1.5, 8, 0.5, 0.2, 30.0
 # A pass may widen the Gaussian threefold, narrow it a hundredfold, and move it this many sd.
 PASSES, PRECISION_RANGE, LONGEST_MOVE = 8, (1 / 9, 1e4), 1.5
 SETTLED_PRECISION, SETTLED_MOVE = 2.5, 0.6
+NARROWINGS, LEFT_SUMMIT = (1.0, 3e-2, 1e-3), 3.0
 MOST_POINTS, PATIENCE = 2048, 6
 
 
@@ -132,8 +133,7 @@ def summit(
     best = int((marginal.sampled(runs.points).mean(0) if disputed else runs.values).argmax())
     if not runs.values[best].isfinite():
         return None
-    first = TransportMap.gaussian(runs.points[best], factor_of(runs.covariances[best]))
-    gaussian, settled = balanced(marginal, first)
+    gaussian, settled = around_summit(marginal, runs.points[best], runs.covariances[best])
     return Summit(gaussian, float(runs.values[best]), settled, runs)
 
 
@@ -144,6 +144,23 @@ def separate(
     design = Design(job, grouping, starts[0])
     found = summit(design.marginal, starts[:, grouping.shared], covariance)
     return (design, found) if found else None
+
+
+def around_summit(
+    marginal: Marginal, point: Tensor, covariance: Tensor
+) -> tuple[TransportMap, bool]:
+    """`balanced`, from the end of an ascent. Its guess of the widths may step over a narrow mode.
+
+    So a Gaussian that has left the summit gives way to any that stays there from a narrower start.
+    """
+    first = None
+    for share in NARROWINGS:
+        found = balanced(marginal, TransportMap.gaussian(point, share * factor_of(covariance)))
+        first = first or found
+        if found[0].whiten(point[None]).norm() < LEFT_SUMMIT and (found[1] or found is first):
+            return found
+    assert first is not None
+    return first
 
 
 def balanced(marginal: Marginal, gaussian: TransportMap) -> tuple[TransportMap, bool]:

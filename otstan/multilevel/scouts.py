@@ -9,12 +9,10 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.conditional import LocalMap
-from otstan.maps.continuous import TransportMap
 from otstan.mcmc.kernel import Changed
-from otstan.multilevel.design import START_RADII, Design, Summit, balanced, climb
+from otstan.multilevel.design import START_RADII, Design, Summit, around_summit, climb
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import with_mixed_priors
-from otstan.search.gaussian import factor_of
 from otstan.search.peaks import CHORD
 from otstan.search.scan import TAIL_NATS, Scan, Spot
 from otstan.search.survey import Extent, scan_point, strays
@@ -171,9 +169,7 @@ def by_ascents(design: Design, found: Summit, runs: Ascent) -> list[Tensor]:
         value = float(design.marginal(point[None]))
         room = math.log1p(float(found.gaussian.whiten(point[None]).norm()))
         if value + room > found.value - LIGHTEST_NATS and _has_valley(design, found, point, value):
-            known.append(
-                balanced(design.marginal, TransportMap.gaussian(point, factor_of(covariance)))[0]
-            )
+            known.append(around_summit(design.marginal, point, covariance)[0])
             values.append(max(value, float(design.marginal(known[-1].center[None]))))
     masses = torch.stack([v + mode.scale_log_det() for v, mode in zip(values, known, strict=True)])
     pairs = list(zip(known, matters(known, masses), strict=True))[1:]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Rows = NDArray[np.bool_]
 
-REMEMBERED_STEPS = 10
+REMEMBERED_STEPS, FADING, LEAST_SPREAD = 10, 0.95, 1e-12
 
 
 @dataclass
@@ -42,22 +42,26 @@ class Limited:
     """(remembered, runs, d), each divided by its curvature. Zero until that many are taken."""
     changes: Array
     curvatures: Array
-    scale: Array
+    spreads: Array
+    """(2, runs, d): the squares of all steps so far, and of their changes, over the curvature."""
+    diagonal: Array
+    """(runs, d): the first guess, which takes each coordinate's own scale from `spreads`."""
 
     @classmethod
     def unit(cls, runs: int, dim: int) -> Limited:
         steps, changes = np.zeros((2, REMEMBERED_STEPS, runs, dim))
-        return cls(steps, changes, np.zeros((REMEMBERED_STEPS, runs)), np.ones(runs))
+        spreads, curvatures = np.full((2, runs, dim), LEAST_SPREAD), np.zeros(steps.shape[:2])
+        return cls(steps, changes, curvatures, spreads, np.ones((runs, dim)))
 
     @property
     def matrices(self) -> Array:
         """None are formed."""
-        return np.empty((len(self.scale), 0, 0))
+        return np.empty((len(self.diagonal), 0, 0))
 
     def __getitem__(self, rows: Rows) -> Limited:
-        held = self.steps, self.changes, self.curvatures
-        steps, changes, curvatures = (item[:, rows] for item in held)
-        return Limited(steps, changes, curvatures, self.scale[rows])
+        held = self.steps, self.changes, self.curvatures, self.spreads
+        steps, changes, curvatures, spreads = (item[:, rows] for item in held)
+        return Limited(steps, changes, curvatures, spreads, self.diagonal[rows])
 
     def times(self, gradient: Array) -> Array:
         """Nocedal and Wright's two loops (algorithm 7.4)."""
@@ -65,7 +69,7 @@ class Limited:
         for k in range(REMEMBERED_STEPS):
             alphas[k] = np.einsum("ij,ij->i", self.steps[k], result)
             result -= alphas[k, :, None] * self.changes[k]
-        result *= self.scale[:, None]
+        result *= self.diagonal
         alphas *= self.curvatures
         for k in reversed(range(REMEMBERED_STEPS)):
             sizes = alphas[k] - np.einsum("ij,ij->i", self.changes[k], result)
@@ -77,4 +81,9 @@ class Limited:
         for held, new in zip((self.steps, self.changes, self.curvatures), newest, strict=True):
             held[1:, rows] = held[:-1, rows]
             held[0, rows] = new[rows]
-        np.copyto(self.scale, curvature / (change * change).sum(1), where=rows)
+        step, change, curvature = step[rows], change[rows], curvature[rows, None]
+        self.spreads[:, rows] = spreads = (
+            FADING * self.spreads[:, rows] + np.square([step, change]) / curvature
+        )
+        diagonal = np.sqrt(spreads[0] / spreads[1])
+        self.diagonal[rows] = diagonal * curvature / (diagonal * change**2).sum(1, keepdims=True)

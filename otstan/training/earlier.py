@@ -42,7 +42,7 @@ class Match:
         labels = now.coordinates()
         nearest = ((name, tuple(map(min, index, last.get(name, ())))) for name, index in labels)
         sources = torch.tensor([places.get(label, -1) for label in nearest], device=device)
-        if not (sources >= 0).any():
+        if not _declared(before) & _declared(now):
             raise ArgumentError(
                 "An earlier fit can start this one only if they have a parameter in common. It "
                 f"has {', '.join(before.layout.parameters) or 'none'}, and this model has "
@@ -92,8 +92,14 @@ class Match:
         return (torch.isin(self.sources, old) & self.known).nonzero()[:, 0]
 
 
-def handed_on(sampler: Sampler, points: Tensor, match: Match) -> Earlier | Tensor:
+def _declared(density: Density) -> set[str]:
+    return {*density.layout.parameters, *dict(density.layout.empty)}
+
+
+def handed_on(sampler: Sampler, points: Tensor, match: Match) -> Earlier | Tensor | str:
     """What a sampler and its draws give a new fit. If they needed chains, that is the draws."""
+    if not (match.sources >= 0).any():
+        return "auto"
     nested = sampler.proposal if isinstance(sampler.proposal, Nested) else None
     if sampler.audit is None or sampler.faults or sampler.kernel is not None:
         return match.draws(points)

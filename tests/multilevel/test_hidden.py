@@ -1,6 +1,7 @@
 """A second mode of one global, which the groups' own fit does not hint at."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -34,7 +35,9 @@ def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
 
 @pytest.mark.slow
 def test_a_light_slab_beside_a_spike_counts_for_its_variance(tmp_path):
-    assert_weighed(tmp_path, False, MU, 0.9, 2e-3, False, 140)
+    fit = assert_weighed(tmp_path, False, MU, 0.9, 2e-3, False, 199)
+    # Nearly all of the slab's 20 draws are outside the spike.
+    assert abs((abs(fit.mu - 0.9) > 0.01).sum() - 20) < 3 * 20**0.5
 
 
 def assert_weighed(tmp_path, centred, varied, place, width, named, odds):
@@ -51,6 +54,7 @@ def assert_weighed(tmp_path, centred, varied, place, width, named, odds):
     assert fit.diagnose().verdict != "unreliable"
     judged = Case(1, "multilevel", law, 1, 0).judge(draws, fit.diagnose().ess)
     assert judged["right"], judged["worst"]
+    return fit
 
 
 def log_t(x, freedom, scale):
@@ -91,3 +95,33 @@ def test_the_scale_does_not_take_the_blame_for_a_location(
     report, seen = fit.diagnose(), (fit.stan_variable("mu") > level / 2).mean()
     assert report.verdict != "unreliable"
     assert abs(seen - exact) <= 4 * np.sqrt(abs(exact * (1 - exact)) / report.ess) + 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_narrow_mode_that_the_user_starts_in_is_kept(tmp_path, refit):
+    (tmp_path / "m.stan").write_text("""
+    data { vector[60] y; real weight; }
+    parameters { vector[2] b; real<lower=0> tau; vector[60] z; }
+    model {
+      target += log_mix(weight, normal_lpdf(b | [6, -6], 0.05), normal_lpdf(b | 0, 1));
+      tau ~ lognormal(0, 0.3);
+      z ~ normal(sum(b), tau);
+      y ~ normal(z, 1);
+    }""")
+    y = np.random.default_rng(1).normal(0, 1.5, 60)
+    fit = partial(otstan.fit, tmp_path / "m.stan", seed=1, progress=False)
+    start = fit({"y": y, "weight": 0}) if refit else "auto"
+    found = fit({"y": y, "weight": 0.4}, inits={"b": [6, -6]}, warm_start=start)
+
+    tau = np.geomspace(0.1, 10, 400)
+    variances = 1 + tau**2
+    rest = stats.norm.logpdf(np.log(tau), 0, 0.3) - 29.5 * np.log(variances)
+    rest -= 30 * y.var() / variances
+    masses = [
+        special.logsumexp(rest + stats.norm.logpdf(y.mean(), 0, np.sqrt(variances / 60 + spread)))
+        for spread in (2 * 0.05**2, 2)
+    ]
+    exact, report = special.softmax(masses + np.log([0.4, 0.6]))[0], found.diagnose()
+    assert report.verdict != "unreliable"
+    assert abs((found.b[:, 0] > 4).mean() - exact) < 4 * np.sqrt(exact * (1 - exact) / report.ess)

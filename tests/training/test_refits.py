@@ -103,3 +103,10 @@ def test_a_fit_with_no_parameter_in_common_is_refused(tmp_path):
     earlier = fitted(tmp_path, RATES, {"J": 1, "shape": [50]})
     with pytest.raises(otstan.OtstanError, match="in common. It has rate, and this model has mu"):
         fitted(tmp_path, CENTRED, NormalHierarchy(5, 1).data, warm_start=earlier)
+
+
+@pytest.mark.parametrize("counts", [(0, 2), (2, 0)])
+def test_a_parameter_may_have_no_elements_on_either_side(tmp_path, counts):
+    before, now = ({"J": count, "shape": [50] * count} for count in counts)
+    fit = fitted(tmp_path, RATES, now, warm_start=fitted(tmp_path, RATES, before))
+    assert fit.diagnose().verdict != "unreliable" and fit.rate.shape == (4000, counts[1])

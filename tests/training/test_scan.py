@@ -217,7 +217,7 @@ def test_a_pool_that_starves_a_known_mode_is_noticed():
     assert starved_share(modes, starved) == pytest.approx(0.03)
 
 
-@pytest.mark.parametrize(("dim", "width"), [(2, 1e-6), (12, 1e-4)])
+@pytest.mark.parametrize(("dim", "width"), [(2, 1e-6), (12, 1e-6)])
 def test_a_rotated_spike_that_shows_only_by_its_far_tails(dim, width):
     way = torch.linspace(1, 2, dim, dtype=torch.float64)
     way /= way.norm()
