@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import otstan
+from benchmarks.trial import RIGHT, measure, outcome
 from benchmarks.trial_cases import Case
 from benchmarks.trial_laws import Component, Hierarchy
 
@@ -30,23 +31,12 @@ NONCENTRED = "z ~ std_normal(); y ~ normal(mu + tau * z, 0.3);"
     ids=["named spike", "spike", "far and narrow", "far and wide", "far scale", "deep neck"],
 )
 def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
-    assert_weighed(tmp_path, centred, varied, place, width, named, 0.5)
-
-
-@pytest.mark.slow
-def test_a_light_slab_beside_a_spike_counts_for_its_variance(tmp_path):
-    fit = assert_weighed(tmp_path, False, MU, 0.9, 2e-3, False, 199)
-    # Nearly all of the slab's 20 draws are outside the spike.
-    assert abs((abs(fit.mu - 0.9) > 0.01).sum() - 20) < 3 * 20**0.5
-
-
-def assert_weighed(tmp_path, centred, varied, place, width, named, odds):
     y = np.random.default_rng(1).normal(1, 2.5, 30)
     slab = Component(0.0, np.zeros(2), np.array([5.0, 1.5]))
     other = Component(0.0, np.zeros(2), slab.width.copy(), named=named)
     other.location[varied], other.width[varied] = place, width
     law = Hierarchy([slab], y, np.ones(30), centred, varied)
-    odds = np.log(odds) + law.log_likelihood(slab) - law.log_likelihood(other)
+    odds = np.log(0.5) + law.log_likelihood(slab) - law.log_likelihood(other)
     law = replace(law, components=[slab, replace(other, log_weight=odds)])
     (tmp_path / "m.stan").write_text(law.program)
     fit = otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False)
@@ -54,7 +44,12 @@ def assert_weighed(tmp_path, centred, varied, place, width, named, odds):
     assert fit.diagnose().verdict != "unreliable"
     judged = Case(1, "multilevel", law, 1, 0).judge(draws, fit.diagnose().ess)
     assert judged["right"], judged["worst"]
-    return fit
+
+
+@pytest.mark.slow
+def test_a_light_slab_beside_a_spike_counts_for_its_variance():
+    """It has 0.8% of the mass, and is 190 times as wide."""
+    assert outcome(measure(200049)) == RIGHT
 
 
 def log_t(x, freedom, scale):
