@@ -23,8 +23,10 @@ def automatic_device(dim: int, draws: int, target: Target | None = None) -> torc
 def _runs_on(target: Target, device: torch.device) -> bool:
     """A function that holds tensors of its own runs only where they are."""
     points = torch.full((2, target.dim), 0.5, dtype=torch.float64, device=device)
-    # A failure that is not the device's happens on both, and the fit then deals with it.
     try:
         return target.log_density(points).device.type == device.type
-    except Exception:
+    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
+        # The point is outside the support, which the function got far enough to see.
+        return True
+    except (RuntimeError, TypeError, IndexError, AttributeError):
         return False

@@ -242,7 +242,7 @@ def test_auto_follows_the_tensors_that_a_target_holds(gpu, held, draws):
     def log_density(x):
         if x.device.type != means.device.type:
             raise RuntimeError("Expected all tensors to be on the same device")
-        return -(x - means).square().sum(1)
+        return torch.distributions.Pareto(means, 2 * means).log_prob(x).sum(1)
 
     assert automatic_device(DIM, draws, otstan.Target(log_density, DIM)).type == held
 
