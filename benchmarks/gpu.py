@@ -9,10 +9,20 @@ from torch import Tensor
 import otstan
 from benchmarks.harness import STAN_MODELS, Store, flags, ratio, table
 from benchmarks.measure import timed_fit
+from benchmarks.simulated import simulate
 from benchmarks.throughput import EIGHT_SCHOOLS, seconds_in_turn
+from otstan.stan import open_model
 
 PREDICTORS, DRAW_REPEATS = 20, 5
 PRIOR_SD = 10.0
+# Programs of stan_models/ on simulated data, with their parameters and draws.
+SIZES = (
+    ("hierarchical_regression", 100, 4000),
+    ("hierarchical_regression", 1000, 4000),
+    ("hierarchical_regression", 100, 200_000),
+    ("hierarchical_regression", 5000, 4000),
+    ("stochastic_volatility", 1000, 4000),
+)
 
 
 def logistic_target(rows: int, device: str) -> otstan.Target:
@@ -48,6 +58,28 @@ def measure(case: str, device: str, arguments: argparse.Namespace) -> dict:
     return record | {"rate": rate, "device": name}
 
 
+def measure_size(name: str, parameters: int, draws: int, device: str) -> dict:
+    inputs = STAN_MODELS / f"{name}.stan", simulate(name, parameters, 1)
+    # Stan's compiler is not timed.
+    open_model(*inputs)
+    return timed_fit(*inputs, seed=1, draws=draws, device=device)[1]
+
+
+def size_rows(store: Store, other: str) -> list[list]:
+    rows = []
+    for size in SIZES:
+        runs = []
+        for device in ("cpu", other):
+            key = "-".join(map(str, [*size, device.replace(":", "")]))
+            store.forget([key], ours=True)
+            runs.append(store.ensure(key, partial(measure_size, *size, device)))
+        if all(runs):
+            seconds = [run["seconds"] for run in runs]
+            verdicts = ", ".join(f"{run['verdict']} ({run['method']})" for run in runs)
+            rows.append([*size, verdicts, *seconds, ratio(*seconds)])
+    return rows
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = flags(__doc__, timeout=None)
     parser.add_argument("--device", default="cuda", help="the device to set beside the CPU")
@@ -69,7 +101,11 @@ def main(argv: list[str] | None = None) -> None:
                 figures = [run[key] for key in ("device", "verdict", "evaluations", "seconds")]
                 rows.append([label, *figures, ratio(base, run["seconds"]), run["rate"]])
     header = ["Target", "Device", "Verdict", "Evaluations", "Seconds", "Speed-up"]
-    store.publish(table("Fits by device", [*header, "Map draws a second"], rows))
+    sizes = ["Model", "Parameters", "Draws", "Verdicts", "CPU seconds", "Device's", "Speed-up"]
+    store.publish(
+        table("Fits by device", [*header, "Map draws a second"], rows),
+        table("Stan programs by size", sizes, size_rows(store, arguments.device)),
+    )
 
 
 if __name__ == "__main__":
