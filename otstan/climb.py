@@ -80,6 +80,8 @@ class Climb:
 
     def adopt(self, attempt: Attempt, notes: Sequence[str], extent: Extent | None = None) -> None:
         """Take up a map whose bias has been measured, and draw from it if no chains are needed."""
+        if getattr(self, "attempt", attempt) is not attempt:
+            attempt.succeed(self.attempt)
         self.attempt, self.sample = attempt, None
         self.describe(notes)
         if flat := attempt.sampler.flat(attempt):

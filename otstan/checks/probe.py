@@ -62,6 +62,15 @@ def _unreached_among(
     return result
 
 
+def _strays_among(
+    chosen: Tensor, density: Density, proposal: Proposal, pool: Pool, points: Tensor, values: Tensor
+) -> Tensor:
+    """As `_unreached_among`, without the points whose value is only rounding error."""
+    stray = _unreached_among(chosen, proposal, pool, points, values)
+    stray[stray.clone()] = ~noisy(density, points[stray], values[stray])
+    return stray
+
+
 def out_of_reach(proposal: Proposal, pool: Pool, points: Tensor, values: Tensor) -> float:
     """The share of these posterior draws that lie where the pool has next to no points."""
     return float(_unreached(proposal, pool, points, values).double().mean())
@@ -76,6 +85,17 @@ def unreached_share(
     if not beyond.any():
         return 0.0
     return gravest(density, other, other.points[beyond], other.weights[beyond], generator)
+
+
+def abandoned_mass(density: Density, proposal: Proposal, pool: Pool, other: Pool) -> Tensor | None:
+    """Points of real mass that another map's pool met beyond the reach of this one.
+
+    That pool may be poor, so its weights count against this one's total and not their own.
+    """
+    shares = (other.log_weights - pool.log_mass).exp() / len(other)
+    heavy = shares > LARGEST_MISSED_SHARE / len(other)
+    stray = _strays_among(heavy, density, proposal, pool, other.points, other.log_density)
+    return other.points[stray] if shares[stray].sum() > LARGEST_MISSED_SHARE else None
 
 
 def starved_share(modes: Mixture, pool: Pool) -> float:
@@ -110,8 +130,7 @@ def stray_mass(
         values, log_proposal = density.hastily(points), log_plain - each.log().sum(1)
         shares = (values - log_proposal - pool.log_mass).exp() / count
         heavy = shares > LARGEST_MISSED_SHARE / count
-        stray = _unreached_among(heavy, proposal, pool, points, values)
-        stray[stray.clone()] = ~noisy(density, points[stray], values[stray])
+        stray = _strays_among(heavy, density, proposal, pool, points, values)
         alarmed = shares.where(stray, 0.0).view(-1, count).sum(1) > LARGEST_MISSED_SHARE
         if not alarmed.any():
             return None

@@ -33,6 +33,8 @@ ROUGH_NATS, LIGHTEST_NATS = 0.1, 16.0
 # A scan's find counts if its mass may be within this many nats of the mode's. Without a valley
 # before it, it is left to the tails' components, which reach this many sd.
 RELEVANT_NATS, TAILS_REACH = 9.0, 40.0
+# A crest's share of its line says little of its weight, and the marginal weighs it afterwards.
+CREST_SHARE = 1e-3
 # A global whose prior is a mixture gets two lines of so many more readings, up to the second number
 # for all such globals.
 LINE_READINGS, MOST_READINGS = 1024, 4096
@@ -73,12 +75,14 @@ def by_scans(
     indices = shared.tolist()
     still = scan_point(job.density, local.push(u[None])[0][0], indices)
     following = scan_point(view, u, indices)
-    places = [point[shared] for point in strays(still) + strays(following)]
+    places = [
+        point[shared] for point in strays(still, CREST_SHARE) + strays(following, CREST_SHARE)
+    ]
     signs, extra = _signs(still, still.crests(), shared), 0
     if mixed := with_mixed_priors(job.density, still.axes):
         extra = min(LINE_READINGS, MOST_READINGS // len(mixed))
         dense = scan_point(view, u, mixed, extra)
-        places += [point[shared] for point in strays(dense)]
+        places += [point[shared] for point in strays(dense, CREST_SHARE)]
         # A kink shows best where the likelihood falls least: for a non-centred scale, at zero.
         origin = torch.zeros_like(u).index_copy(0, shared, gaussian.center)
         bare = scan_point(job.density, origin, mixed, extra)
@@ -92,7 +96,7 @@ def by_scans(
             marginal.bounded(evaluations=STAGE_EVALUATIONS),
         ):
             solved = scan_point(marginal, gaussian.center, lines, extra // SPARSER)
-        places += strays(solved)
+        places += strays(solved, CREST_SHARE)
         signs = _signs(solved, solved.turns()[: MOST_SIGNS // 3], slice(None)) + signs
     with marginal.solving(-math.inf):
         leads = _by_signs(design, found, signs)

@@ -19,6 +19,7 @@ from otstan.checks.probe import (
     DOUBTFUL_DIVERGENCE,
     LARGEST_MISSED_SHARE,
     SHORT_COST,
+    abandoned_mass,
     missed_share,
     out_of_reach,
     ridge_share,
@@ -110,8 +111,7 @@ class Sampler(Drawer):
             return share
         for gaussian in (self.metric.parts[0], *attempt.peaks):
             if (stray := stray_mass(*known, gaussian, job.generator)) is not None:
-                inside = pool.points[resample(pool, len(stray), job.generator)]
-                attempt.sampler = self.replace(scattered=torch.cat([stray, inside]))
+                attempt.scatter(stray)
                 return 1.0
         doubtful = self.audit is None or self.audit.worst(margin=0)[1] > DOUBTFUL_SD
         doubtful = doubtful or pool.divergence > DOUBTFUL_DIVERGENCE
@@ -148,6 +148,22 @@ class Attempt:
 
     def find(self, kind: str, names: list[str] | None = None, *numbers: float) -> None:
         self.sampler = self.sampler.found(Finding(kind, (*(names or ()),), numbers))
+
+    def scatter(self, stray: Tensor) -> None:
+        """Have chains start at this mass, which the pool lacks, and as many within the pool."""
+        pool = self.weighed()
+        inside = pool.points[resample(pool, len(stray), self.job.generator)]
+        self._learn(scattered=torch.cat([stray, inside]))
+
+    def succeed(self, earlier: Attempt) -> None:
+        """A map can look better than the last one only because it leaves out what that one met."""
+        if earlier.pool is None or self.sampler.scattered is not None:
+            return
+        with self.job.stage("check"):
+            known = self.job.density, self.sampler.proposal, self.weighed()
+            if (stray := abandoned_mass(*known, earlier.pool)) is not None:
+                self.scatter(stray)
+                self.find("stray")
 
     def examine(self) -> None:
         """Measure the map's bias on fresh points."""

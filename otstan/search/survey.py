@@ -144,13 +144,13 @@ def scan_point(
     return Scan(density, point, steps, indices, extra)
 
 
-def _counts(spot: Spot, log_share: float) -> bool:
+def _counts(spot: Spot, log_share: float, share: float) -> bool:
     """Far out, a light spot counts for what it adds to the variance."""
-    least = max(SHOULDER_SHARE, STRAY_SHARE * min(1, (STRAY_REACH / max(abs(spot.offset), 1)) ** 2))
+    least = max(SHOULDER_SHARE, share * min(1, (STRAY_REACH / max(abs(spot.offset), 1)) ** 2))
     return log_share > math.log(least)
 
 
-def strays(scan: Scan) -> list[Tensor]:
+def strays(scan: Scan, crest_share: float = STRAY_SHARE) -> list[Tensor]:
     """On each line, the heaviest crest and shoulder that hold mass apart from the centre's."""
     shoulders = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
     # A spike this near the centre has no valley before it.
@@ -160,8 +160,10 @@ def strays(scan: Scan) -> list[Tensor]:
         if spot.valley > POLISHED_NATS or (abs(spot.offset) < 1 and spot.width < BESIDE / 2)
     ]
     places = []
-    for spots in (crests, shoulders):
-        heavy = [s for s in spots if _counts(s, s.log_mass - scan.log_mass(s.line))]
+    # A crest's width is an sd, and a shoulder's the whole of it.
+    kinds = (crests, math.log(2 * math.pi) / 2, crest_share), (shoulders, 0.0, STRAY_SHARE)
+    for spots, more, share in kinds:
+        heavy = [s for s in spots if _counts(s, s.log_mass + more - scan.log_mass(s.line), share)]
         best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
         places += [(spot.line, spot.offset) for spot in best.values()]
     return [scan.point(*place) for place in dict.fromkeys(places)]

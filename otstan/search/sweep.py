@@ -14,6 +14,7 @@ from otstan.maps.mixture import uniform
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import named_values
 from otstan.search.gaussian import DIFFERENCE_STEP
+from otstan.search.origins import tail_origins
 from otstan.search.peaks import POLISHED_NATS, Peak
 from otstan.search.scan import HIDDEN_NATS, MANY_NAMED, NAMED_REACH, ROUNDING, Scan
 from otstan.search.survey import SERVED, Lead, whitened
@@ -33,6 +34,8 @@ HEAVY_REACH, HEAVY_SLOPE = 1e3, 0.1
 TAIL_STEP = 0.03
 # So many ridges become lines of the scan, if their mass may be within this many nats of the mode's.
 MOST_RIDGES, RIDGE_NATS, PARALLEL, EXACTLY_PARALLEL = 3, 25.0, 0.999, 1 - 1e-8
+# One ascent in so many is kept for each kind of strongest sign, and for the origins of heavy tails.
+FEW = 6
 # A spike too wide to show over a difference's step does over this many sd.
 WIDE_NUDGE = 0.03
 
@@ -68,11 +71,13 @@ class Sweep:
         noise = standard_normal(count, dim, generator).to(like.device)
         return BULK_WIDENING * SWEEP_REACH ** powers[:, None] * noise
 
-    def _some(self, signs: Tensor, most: int) -> list[int]:
-        """Signs from all scales, since one mode's may outnumber another's."""
+    def _some(self, signs: Tensor, most: int, *strengths: Tensor) -> list[int]:
+        """Signs from all scales, and the strongest, since one mode's may outnumber another's."""
         self.quiet &= bool(signs.sum() <= QUIET_SHARE * len(signs))
         rows = signs.nonzero()[:, 0]
-        return rows[torch.randperm(len(rows), generator=self.job.generator)[:most]].tolist()
+        chosen = [rows[own[rows].argsort(descending=True)[: most // FEW]] for own in strengths]
+        chosen.append(rows[torch.randperm(len(rows), generator=self.job.generator)])
+        return list(dict.fromkeys(torch.cat(chosen).tolist()))[:most]
 
     def in_the_open(self, count: int, most: int) -> list[Lead]:
         """Move the parameters that have no wall, in coordinates where the peak is standard normal.
@@ -118,9 +123,12 @@ class Sweep:
             leads.append((self.peak.summit + y[row] @ basis, shrunk))
         ways = (y / distances[:, None])[heavy] @ basis
         spread = TAIL_STEP**2 * ways.mT @ ways / max(len(ways), 1)
-        for row in self._some(tails & ((y * g).sum(1) > -OUTWARD_NATS), most):
+        gains = (y * g).sum(1)
+        for row in self._some(tails & (gains > -OUTWARD_NATS), most, gains, log_masses):
             widened = self.covariance + distances[row] ** 2 * spread
             leads.append((self.peak.summit + y[row] @ basis, widened))
+        for origin in tail_origins(ends[heavy], g[heavy], most // FEW):
+            leads.append((self.peak.summit + origin @ basis, self.covariance))
         return leads
 
     def _add_ridges(self, moves: Tensor, ranks: Tensor, parallel: float) -> bool:

@@ -6,6 +6,7 @@ import torch
 
 import otstan
 from otstan.checks.probe import LARGEST_MISSED_SHARE, missed_share
+from otstan.climb import Climb
 from otstan.correction.weights import weigh
 from otstan.job import running
 from otstan.maps.continuous import TransportMap
@@ -94,3 +95,23 @@ def test_the_probe_finds_a_tail_that_no_weight_shows():
         pool = weigh(density, proposal, 2048, generator)
         shares.append(missed_share(density, proposal, pool, Mixture.of(exact), generator))
     assert shares[0] == 0 and shares[1] > LARGEST_MISSED_SHARE
+
+
+@pytest.mark.parametrize("far_weight", [0.0, 0.3])
+def test_a_closer_map_must_cover_what_the_last_one_met(far_weight):
+    def log_density(x):
+        far = standard((x - tensor(30, 30)) / 0.3) + tensor(far_weight / 0.3**2).log()
+        return standard(x).logaddexp(far)
+
+    density = TorchDensity(otstan.Target(log_density, dim=2))
+    with running(density, Options(seed=1), progress=False) as job:
+        poor, attempt = (
+            Attempt(job, Sampler(own, Defensive(own), Mixture.of(own)))
+            for own in (gaussian((29, 29), (2, 2)), gaussian((0, 0), (1, 1)))
+        )
+        poor.examine()
+        attempt.examine()
+        climb = Climb(job)
+        climb.attempt = poor
+        climb.adopt(attempt, [])
+    assert attempt.sampler.has("stray") == (climb.sample is None) == bool(far_weight)

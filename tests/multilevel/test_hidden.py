@@ -52,6 +52,11 @@ def test_a_light_slab_beside_a_spike_counts_for_its_variance():
     assert outcome(measure(200049)) == RIGHT
 
 
+@pytest.mark.slow
+def test_a_spike_with_under_one_per_cent_of_the_mass_is_kept():
+    assert outcome(measure(300398)) == RIGHT
+
+
 def log_t(x, freedom, scale):
     return stats.t.logpdf(x, freedom, 0, scale)
 

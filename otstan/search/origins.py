@@ -1,0 +1,39 @@
+"""The places that heavy tails fall away from."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+# Directions that hold this share of the largest one's spread are the tails' own.
+SPANNED = 0.03
+# Each fit has so many readings more than unknowns, and may leave this share of what it explains.
+SPARE_READINGS, UNEXPLAINED = 4, 1e-3
+# Two origins are one if they differ by less than this share of their distance.
+SAME_ORIGIN = 0.05
+
+
+def tail_origins(points: Tensor, gradients: Tensor, most: int) -> list[Tensor]:
+    """Centres c about which the density at these far points is a power of the distance.
+
+    Whatever its shape, such a tail has gradient · (point - c) = -power, which is linear in c. So
+    a mode whose only trace is its farthest tail can be placed from there. Points at like distances
+    are fitted together, since another mode's tail may take over further out.
+    """
+    distances = points.norm(dim=1)
+    _, sizes, vectors = torch.linalg.svd(points / distances[:, None], full_matrices=False)
+    span = vectors[sizes > SPANNED * sizes[:1]]
+    size = len(span) + 1 + SPARE_READINGS
+    if len(points) < size or not most:
+        return []
+    rows = distances.argsort(descending=True)[: len(points) // size * size].view(-1, size)
+    slopes = (gradients @ span.mT)[rows]
+    powers = (slopes * (points @ span.mT)[rows]).sum(2, keepdim=True)
+    slopes, powers = (own - own.mean(1, keepdim=True) for own in (slopes, powers))
+    centers = torch.linalg.pinv(slopes) @ powers
+    misfits = ((powers - slopes @ centers).norm(dim=1) / powers.norm(dim=1))[:, 0]
+    centers, left, origins = centers[..., 0] @ span, misfits < UNEXPLAINED, []
+    while left.any() and len(origins) < most:
+        origins.append(best := centers[misfits.where(left, 1.0).argmin()])
+        left &= (centers - best).norm(dim=1) > SAME_ORIGIN * best.norm()
+    return origins

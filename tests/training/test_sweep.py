@@ -1,0 +1,61 @@
+"""Modes off every axis, whose only trace lies far from the known ones."""
+
+import pytest
+import torch
+
+import otstan
+from otstan.search.origins import tail_origins
+from otstan.targets.torch_target import TorchDensity
+from tests.training.test_scan import normal, start_of, student
+
+
+def far_points(dim):
+    generator = torch.Generator().manual_seed(1)
+    noise = torch.randn(200, dim, generator=generator, dtype=torch.float64)
+    return (noise * torch.logspace(4, 6, 200, dtype=torch.float64)[:, None]).requires_grad_()
+
+
+@pytest.mark.parametrize(
+    ("log_density", "has_origin"),
+    [
+        (lambda x: student(x, 0, 1).sum(1), True),
+        (lambda x: -3 * (x * x.new_tensor([1, 5, 0.2])).square().sum(1).log1p(), True),
+        (lambda x: -x.abs().sqrt().sum(1), False),
+    ],
+    ids=["product", "elliptical", "stretched exponential"],
+)
+def test_only_a_power_of_the_distance_has_an_origin(log_density, has_origin):
+    points, center = far_points(3), torch.tensor([300.0, -70.0, 5.0], dtype=torch.float64)
+    (gradients,) = torch.autograd.grad(log_density(points - center).sum(), points)
+    origins = tail_origins(points.detach(), gradients, 4)
+    assert [origin.tolist() for origin in origins] == has_origin * [
+        pytest.approx(center.tolist(), abs=0.5)
+    ]
+
+
+@pytest.mark.parametrize("ordinary", [0, 12])
+def test_a_far_narrow_mode_that_shows_only_in_the_farthest_tail(ordinary):
+    center = torch.tensor([-7.0, -19.0, 24.0], dtype=torch.float64)
+
+    def log_density(x):
+        near = -7 * (x[:, :3].square() / 13).log1p().sum(1)
+        far = -4 * (((x[:, :3] - center) / 0.002).square() / 7).log1p().sum(1) + 20
+        return near.logaddexp(far) - x[:, 3:].square().sum(1) / 2
+
+    start = start_of(TorchDensity(otstan.Target(log_density, 3 + ordinary)))
+    assert len(start.gaussians) == 2
+    assert (start.gaussians[0].center[:3] - center).norm() < 0.002
+
+
+@pytest.mark.parametrize("place", [-2500, 1800, 2900])
+def test_a_narrow_mode_on_a_rotated_slab_is_not_crowded_out(place):
+    way = torch.linspace(1, 2, 18, dtype=torch.float64)
+    way /= way.norm()
+
+    def log_density(x):
+        along = x @ way
+        terms = normal(along, 0, 1), normal(along, 20, 1000) - 2, normal(along, place, 20) + 18
+        return torch.stack(terms).logsumexp(0) - (x - along[:, None] * way).square().sum(1) / 2
+
+    start = start_of(TorchDensity(otstan.Target(log_density, len(way))))
+    assert float(start.gaussians[0].center @ way) == pytest.approx(place, abs=1)
