@@ -11,7 +11,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from otstan.checks.probe import NEGLIGIBLE_SHARE, OUT_OF_REACH, gravest
 from otstan.correction.weights import Pool
@@ -43,12 +42,12 @@ def missed_tails(
 ) -> float:
     """The share of the mass, or of a variance, in tails that the pool cannot reach."""
     grouping, places, shares = marginal.grouping, [], []
-    for index, gaussian in enumerate(proposal.metric.parts):
-        points, log_prob = tail_points(gaussian, generator)
+    for gaussian in proposal.metric.parts:
+        points = tail_points(gaussian, generator)
         marginal.floor = float(marginal(gaussian.center[None])) - FALLEN_NATS
         solved = marginal.solve(points)
         log_share = solved.values - pool.log_mass
-        weights = (log_share + proposal.metric.log_shares(points)[:, index] - log_prob).exp()
+        weights = (log_share - _log_rate(proposal.metric, points)).exp()
         # The typical log weight of an exact draw at these globals. The misfit is the divergence in
         # the other direction, which is larger for locals too wide, and so errs on the safe side.
         typical = log_share - proposal.shared.log_prob(points) + solved.misfits
@@ -72,20 +71,17 @@ def unvisited_tails(
     total, beyond = 0.0, torch.zeros_like(draws[0])
     level = float(marginal(modes.parts[0].center[None]))
     marginal.floor = level - FALLEN_NATS
-    for index, gaussian in enumerate(modes.parts):
-        far = tail_points(gaussian, generator)[0]
+    for gaussian in modes.parts:
+        far = tail_points(gaussian, generator)
         points = torch.cat([far, gaussian.forward(gaussian.reference(len(far) // 2, generator))])
-        log_prob = gaussian.log_prob(points) + softplus(
-            _tail_ratios(gaussian, points) + math.log(2)
-        )
-        weights = (marginal(points) - level + modes.log_shares(points)[:, index] - log_prob).exp()
+        weights = (marginal(points) - level - _log_rate(modes, points, bulk=0.5)).exp()
         total += float(weights.sum())
         beyond += weights @ ((points < ends[0]) | (points > ends[1])).double()
     return beyond / total
 
 
-def tail_points(gaussian: TransportMap, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Draws of the Gaussian with one global taken far out, and their mixture's log density."""
+def tail_points(gaussian: TransportMap, generator: torch.Generator) -> Tensor:
+    """Draws of the Gaussian with one global taken far out."""
     dim, (low, high) = gaussian.dim, DISTANCES
     rungs = max(FEWEST_RUNGS, min(RUNGS, MOST_POINTS // (2 * dim)))
     directions = gaussian.scale / gaussian.widths()[:, None]
@@ -93,8 +89,17 @@ def tail_points(gaussian: TransportMap, generator: torch.Generator) -> tuple[Ten
     x = gaussian.reference(len(ways), generator)
     steps = torch.arange(len(x), device=x.device) % rungs + uniform(len(x), x, generator)
     x += (low * (high / low) ** (steps / rungs) - (x * ways).sum(1))[:, None] * ways
-    points, log_prob = gaussian.push(x)
-    return points, log_prob + _tail_ratios(gaussian, points)
+    return gaussian.forward(x)
+
+
+def _log_rate(modes: Mixture, points: Tensor, bulk: float = 0.0) -> Tensor:
+    """The summed density of all modes' `tail_points`, with `bulk` plain draws for each of those.
+
+    Shares by the modes' Gaussians would give a spike's neck to its slab, which never draws there.
+    """
+    plain = points.new_tensor(bulk).log()
+    rates = [g.log_prob(points) + _tail_ratios(g, points).logaddexp(plain) for g in modes.parts]
+    return torch.stack(rates).logsumexp(0)
 
 
 def _tail_ratios(gaussian: TransportMap, points: Tensor) -> Tensor:

@@ -268,7 +268,7 @@ class Scan:
     def _spot(self, i: int, width: float, heights: Array) -> Spot:
         line, offset = int(self.lines[i]), float(self.offsets[i])
         center = np.flatnonzero((self.lines == line) & (self.offsets == 0))[0]
-        path = heights[np.arange(center, i, np.sign(offset), dtype=int)]
+        path = heights[np.arange(center, i, 1 if offset > 0 else -1)]
         dips = np.maximum.accumulate(path).clip(max=heights[i]) - path
         return Spot(line, offset, float(width), float(self.values[i]), float(np.nanmax([0, *dips])))
 

@@ -15,6 +15,7 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.options import Options
 from otstan.search.axes import read_axes
+from otstan.search.scan import Scan
 from otstan.search.start import find_start
 from otstan.stan import Program, open_model
 from otstan.targets.torch_target import TorchDensity
@@ -119,6 +120,12 @@ def test_a_plateau_between_a_cliff_and_an_overflow_is_not_lost(tmp_path, seed):
     fit = otstan.fit(path, seed=seed, family="affine")
     share = exact[grid > 5].sum() / exact.sum()
     assert (fit.stan_variable("k") > 5).mean() == pytest.approx(share, abs=0.02)
+
+
+def test_a_kink_at_the_centre_of_a_line():
+    density = TorchDensity(otstan.Target(lambda x: -10 * (x[:, 0] - 0.05).abs(), 1))
+    one = torch.ones(1, 1, dtype=torch.float64)
+    assert Scan(density, 0 * one[0], one, [0]).kinks()[0].offset == 0
 
 
 def test_places_invert_each_transform(tmp_path):
