@@ -32,7 +32,8 @@ def tail_origins(points: Tensor, gradients: Tensor, most: int) -> list[Tensor]:
     slopes, powers = (own - own.mean(1, keepdim=True) for own in (slopes, powers))
     centers = torch.linalg.pinv(slopes) @ powers
     misfits = ((powers - slopes @ centers).norm(dim=1) / powers.norm(dim=1))[:, 0]
-    centers, left, origins = centers[..., 0] @ span, misfits < UNEXPLAINED, []
+    centers, left = centers[..., 0] @ span, misfits < UNEXPLAINED
+    origins: list[Tensor] = []
     while left.any() and len(origins) < most:
         origins.append(best := centers[misfits.where(left, 1.0).argmin()])
         left &= (centers - best).norm(dim=1) > SAME_ORIGIN * best.norm()
