@@ -75,19 +75,18 @@ def by_scans(
     indices = shared.tolist()
     still = scan_point(job.density, local.push(u[None])[0][0], indices)
     following = scan_point(view, u, indices)
-    places = [
-        point[shared] for point in strays(still, CREST_SHARE) + strays(following, CREST_SHARE)
-    ]
+    scans = [still, following]
     signs, extra = _signs(still, still.crests(), shared), 0
     if mixed := with_mixed_priors(job.density, still.axes):
         extra = min(LINE_READINGS, MOST_READINGS // len(mixed))
         dense = scan_point(view, u, mixed, extra)
-        places += [point[shared] for point in strays(dense, CREST_SHARE)]
+        scans.append(dense)
         # A kink shows best where the likelihood falls least: for a non-centred scale, at zero.
         origin = torch.zeros_like(u).index_copy(0, shared, gaussian.center)
         bare = scan_point(job.density, origin, mixed, extra)
         signs += _signs(bare, bare.kinks(), shared)
         signs += _signs(dense, [s for s in dense.kinks() if abs(s.offset) < FOLLOWED], shared)
+    places = [point[shared] for scan in scans for point in strays(scan, CREST_SHARE)]
     # Far out on a heavy tail, or deep in a neck, only a fresh solution follows the locals.
     lines = [k for k, a in enumerate(following.axes) if a.index in mixed or following.is_heavy(k)]
     if lines:

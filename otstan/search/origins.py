@@ -20,11 +20,13 @@ def tail_origins(points: Tensor, gradients: Tensor, most: int) -> list[Tensor]:
     a mode whose only trace is its farthest tail can be placed from there. Points at like distances
     are fitted together, since another mode's tail may take over further out.
     """
+    if not most:
+        return []
     distances = points.norm(dim=1)
     _, sizes, vectors = torch.linalg.svd(points / distances[:, None], full_matrices=False)
     span = vectors[sizes > SPANNED * sizes[:1]]
     size = len(span) + 1 + SPARE_READINGS
-    if len(points) < size or not most:
+    if len(points) < size:
         return []
     rows = distances.argsort(descending=True)[: len(points) // size * size].view(-1, size)
     slopes = (gradients @ span.mT)[rows]
