@@ -99,7 +99,7 @@ class Trial:
         self.start = np.concatenate(start)
         try:
             text = rewrite.without_prints(self.text)
-            self.model = embedded.load(text, json.dumps(data), seed=1)
+            self.model = embedded.load(text, json.dumps(data), seed=1).model
         except RuntimeError as error:
             raise Refused(str(error)) from None
 

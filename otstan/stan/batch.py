@@ -6,26 +6,25 @@ The Python wrapper costs about 9 µs a call, which is more than most models do.
 from __future__ import annotations
 
 import ctypes
-import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator
-from itertools import compress, repeat
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import bridgestan
 import numpy as np
-from numpy.typing import NDArray
 
 from otstan.stan import faults
 from otstan.stan.columns import Columns, restored
+from otstan.stan.embedded import Built
+from otstan.stan.native import Native
+from otstan.stan.rows import MESSAGE, Array, Rows, pointer
 from otstan.stan.threads import Scheduler
 
 # torch is imported on first use, so that a program and its data are checked without it.
 if TYPE_CHECKING:
     from torch import Tensor
-
-Array = NDArray[np.float64]
 
 # Each run of this many draws has its own generator, whatever thread it lands on.
 DRAWS_PER_GENERATOR = 256
@@ -37,13 +36,12 @@ _DOUBLE = ctypes.sizeof(ctypes.c_double)
 class Batch:
     """A model's functions over rows, whose columns are in Stan's own order."""
 
-    def __init__(self, model: bridgestan.StanModel, threads: int) -> None:
-        self.model = model
+    def __init__(
+        self, model: bridgestan.StanModel, threads: int, built: Built | None = None
+    ) -> None:
+        self.model, self.built = model, built
         self.dim = model.param_unc_num()
-        # These declare no argument types, since converting arguments takes a third of a call.
-        self._value = model.stanlib["bs_log_density"]
-        self._gradient = model.stanlib["bs_log_density_gradient"]
-        self._handle = _ADDRESS(model.model)
+        self._rows: dict[tuple[bool, bool], Rows] = {}
         self._constrain = self._bind("bs_param_constrain", _FLAG, _FLAG, *[_ADDRESS] * 3)
         self._unconstrain = self._bind("bs_param_unconstrain", _ADDRESS, _ADDRESS)
         self._schedulers = {job: Scheduler(threads) for job in ("value", "gradient", "constrain")}
@@ -66,39 +64,49 @@ class Batch:
         gradient: bool,
         propto: bool,
         meanwhile: Callable[[], None] | None = None,
+        quicker: Native | None = None,
     ) -> tuple[Tensor, Tensor | None]:
-        """Log densities, NaN where Stan throws, and gradients, on the device of `points`."""
+        """Log densities, NaN where Stan throws, and gradients, on the device of `points`.
+
+        They come from the `quicker` form of this model, if there is one.
+        """
         import torch
 
-        count, dim, device = points.shape[0], self.dim, points.device
-        pinned = points.is_cuda
-        host = _to_host(points)
+        count, dim, pinned = points.shape[0], self.dim, points.is_cuda
+        host = (_to_host(points) if pinned else points).numpy(force=True)
         if meanwhile:
             meanwhile()
         # Values and gradients share one buffer, so that they cross to a device together.
         size = count * (dim + 1) if gradient else count
-        results = torch.empty(size, dtype=torch.float64, device="cpu", pin_memory=pinned)
+        if pinned:
+            staged = torch.empty(size, dtype=torch.float64, device="cpu", pin_memory=True)
+        results = staged.numpy() if pinned else np.empty(size)
+        targets = [results[:count, None]]
+        targets += [results[count:].reshape(count, dim)] if gradient else []
+        if quicker:
+            quicker.evaluate(host, targets)
+        else:
+            work = partial(self._density(gradient, propto).run, host, targets, failed=self._failed)
+            self._schedulers["gradient" if gradient else "value"].run(work, count)
+        if points.is_cpu:
+            slopes = torch.from_numpy(targets[1]) if gradient else None
+            return torch.from_numpy(results[:count]), slopes
+        moved = staged if pinned else torch.from_numpy(results)
+        moved = moved.to(points.device, non_blocking=pinned)
+        return moved[:count], moved[count:].view(count, dim) if gradient else None
 
-        def work(start: int, stop: int) -> None:
-            # The closure holds the buffers, so an interrupted caller cannot free them under us.
-            message, values = ctypes.c_char_p(), results.data_ptr()
-            rows = [row_pointers(host.data_ptr(), dim, start), row_pointers(values, 1, start)]
-            rows += [row_pointers(values + count * _DOUBLE, dim, start)] if gradient else []
-            leading = repeat(self._handle), repeat(int(propto)), repeat(1)
-            function = self._gradient if gradient else self._value
-            codes = map(function, *leading, *rows, repeat(ctypes.byref(message), stop - start))
-            for row in compress(range(start, stop), codes):
-                ctypes.c_double.from_address(values + row * _DOUBLE).value = math.nan
-                # Zero density would be a wrong answer where the engine merely gave up.
-                if faults.is_unsupported(text := self._take(message)):
-                    raise faults.late_refusal(text)
+    def _density(self, gradient: bool, propto: bool) -> Rows:
+        if (gradient, propto) not in self._rows:
+            function = self.model.stanlib["bs_log_density" + "_gradient" * gradient]
+            widths = (self.dim, 1, self.dim) if gradient else (self.dim, 1)
+            leading = pointer(self.model.model), int(propto), 1
+            self._rows[gradient, propto] = Rows(function, leading, widths, MESSAGE)
+        return self._rows[gradient, propto]
 
-        self._schedulers["gradient" if gradient else "value"].run(work, count)
-        moved = results if points.is_cpu else results.to(device, non_blocking=pinned)
-        if not gradient:
-            return moved, None
-        values, slopes = moved.split_with_sizes([count, count * dim])
-        return values, slopes.view(count, dim)
+    def _failed(self, message: ctypes.c_char_p) -> None:
+        # Zero density would be a wrong answer where the engine merely gave up.
+        if faults.is_unsupported(text := self._take(message)):
+            raise faults.late_refusal(text)
 
     def constrain(
         self, points: Array, *, transformed: bool, seed: int | None = None
@@ -174,12 +182,6 @@ class Batch:
         return text
 
 
-def row_pointers(address: int, width: int, first: int) -> Iterator[Any]:
-    """Pointers to the rows of an array of doubles, without end."""
-    offsets = itertools.count(first * width * _DOUBLE, width * _DOUBLE)
-    return map(ctypes.byref, repeat(ctypes.c_char.from_address(address)), offsets)
-
-
 def _reordered(out: Array, order: list[int]) -> Array:
     """These columns of `out`, moved to the front of its own memory, so that no copy is held."""
     result = out.reshape(-1)[: len(out) * len(order)].reshape(len(out), len(order))
@@ -192,8 +194,6 @@ def _reordered(out: Array, order: list[int]) -> Array:
 def _to_host(points: Tensor) -> Tensor:
     import torch
 
-    if not points.is_cuda:
-        return points.to("cpu", torch.float64).contiguous()
     host = torch.empty(points.shape, dtype=torch.float64, device="cpu", pin_memory=True)
     host.copy_(points, non_blocking=True)
     torch.cuda.current_stream(points.device).synchronize()

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -28,12 +29,13 @@ from otstan.stan import (
     parameters,
     samplers,
 )
-from otstan.stan.batch import Array
 from otstan.stan.bulk import BulkWriter
+from otstan.stan.collapse import Collapsed, collapsed
 from otstan.stan.data import check_data
 from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
 from otstan.stan.program import PathLike, Program
+from otstan.stan.rows import Array
 from otstan.stan.threads import available_cores
 from otstan.targets.density import IN_HASTE, Chains, Density
 from otstan.targets.layout import Layout, variable_of
@@ -41,6 +43,8 @@ from otstan.targets.layout import Layout, variable_of
 # Two sums of the same terms differ by rounding: about 1e-16 of their size for each term.
 CONSTANT_RELATIVE_TOLERANCE = 1e-10
 CONSTANT_ABSOLUTE_TOLERANCE = 1e-6
+# Below so many microseconds a point, collapsing a model would take longer than it saves.
+LEAST_COLLAPSED_COST = 2.0
 
 
 def open_model(
@@ -108,8 +112,6 @@ class StanDensity(Density):
         self.data: dict[str, Any] = dict(recipe.data.values) if recipe else {}
         self.engine: str = recipe.engine if recipe else foreign.engine_of(model)
         self.seed: int = recipe.seed if recipe else model.seed
-        if self.program:
-            self.cost = cost.microseconds(self.program.parsed, self.data)
         self.generated_failure = ""
         """Stan's message for the first draw whose outputs it could not compute."""
         self._constants = recipe.constants if recipe else constants
@@ -117,6 +119,20 @@ class StanDensity(Density):
         self._propto = self.engine == "embedded" or not self._constants
         self._full: StanDensity | None = None
         self._bulk = BulkWriter(instance)
+
+    @cached_property
+    def _usual_cost(self) -> float:
+        return cost.microseconds(self.program.parsed, self.data) if self.program else Density.cost
+
+    @cached_property
+    def _collapsed(self) -> Collapsed | None:
+        built = self._instance.without_generated.built
+        return collapsed(built) if built and self._usual_cost > LEAST_COLLAPSED_COST else None
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        share = self._collapsed.share if self._collapsed else 1.0
+        return cost.ENTRY + share * (self._usual_cost - cost.ENTRY)
 
     @property
     def data_json(self) -> str:
@@ -131,7 +147,8 @@ class StanDensity(Density):
     ) -> tuple[Tensor, Tensor | None]:
         self._check_shape(points)
         batch = self._instance.hasty if IN_HASTE.get() else self._instance.without_generated
-        return batch.evaluate(points, gradient, self._propto, meanwhile)
+        quicker = self._collapsed.model if self._collapsed else None
+        return batch.evaluate(points, gradient, self._propto, meanwhile, quicker)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""

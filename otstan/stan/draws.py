@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from otstan.errors import ArgumentError
-from otstan.stan.batch import Array
 from otstan.stan.engines import Instance
 from otstan.stan.parameters import unconstrained_slices
+from otstan.stan.rows import Array
 from otstan.stan.syntax import Declaration
 
 # Six figures leave a relative error of 5e-6 in each value; more than this is not rounding.

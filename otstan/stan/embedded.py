@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
+from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
 
 import bridgestan
@@ -22,7 +23,7 @@ from otstan.stan.mending import mended
 from otstan.stan.mending.tuples import split_data
 from otstan.stan.syntax import GENERATED, Source, parse
 
-_Built = TypeVar("_Built")
+_Result = TypeVar("_Result")
 
 # Off the main thread, stanli may have been loaded earlier and elsewhere.
 _LOADING_THREAD = (
@@ -31,27 +32,25 @@ _LOADING_THREAD = (
 _DROPPED = re.compile(r"failed at every probe point \((.*?)\), so transformed", re.DOTALL)
 
 
-def load(text: str, data: str, seed: int) -> bridgestan.StanModel:
-    return _checked(text, data, seed).model
-
-
-def load_sampler(text: str, data: str, seed: int) -> Any:
-    """A `stanli.Model`, which has the samplers that a BridgeStan model lacks."""
-    _, mir, data, fused = _checked(text, data, seed)
-    with fusion.building(fused=fused):
-        return _sampler(mir, data, seed)
-
-
-class _Checked(NamedTuple):
+class Built(NamedTuple):
     """A model, and how it was built."""
 
     model: bridgestan.StanModel
     mir: str
     data: str
+    seed: int
+    loops: bool
     fused: bool
+    seconds: float
 
 
-def _checked(text: str, data: str, seed: int) -> _Checked:
+def native(built: Built, *, fast: bool = False) -> Any:
+    """A copy as a `stanli.Model`, which has the samplers and the fast mode that the other lacks."""
+    with fusion.building(fused=built.fused):
+        return _sampler(built.mir, built.data, built.seed, fast)
+
+
+def load(text: str, data: str, seed: int) -> Built:
     data, usual = split_data(text, data), mended(text, refused=False)
     try:
         return _fastest(usual, data, seed)
@@ -61,21 +60,25 @@ def _checked(text: str, data: str, seed: int) -> _Checked:
     return _fastest(thorough, data, seed)
 
 
-def _fastest(text: str, data: str, seed: int) -> _Checked:
+def _fastest(text: str, data: str, seed: int) -> Built:
     source, mir = parse(text), to_mir(text)
+    loops = fusion.has_loops(source)
 
-    def built(*, fused: bool) -> _Checked:
+    def built(*, fused: bool) -> Built:
         with fusion.building(fused=fused):
-            return _Checked(_model(source, mir, data, seed), mir, data, fused)
+            began, model = perf_counter(), _model(source, mir, data, seed)
+            return Built(model, mir, data, seed, loops, fused, perf_counter() - began)
 
-    if not fusion.has_loops(source):
+    if not loops:
         return built(fused=True)
     plain = built(fused=False)
     # Generated quantities may not be run at trial points, so they are never fused.
     if source.blocks.get(GENERATED):
         return plain
     with suppress(RuntimeError):
-        if fusion.agree((fused := built(fused=True)).model, plain.model):
+        fused = built(fused=True)
+        results, usual = (partial(fusion.with_outputs, b.model) for b in (fused, plain))
+        if fusion.agree(results, usual, plain.model.param_unc_num()):
             return fused
     return plain
 
@@ -102,10 +105,10 @@ def _open(mir: str, data: str, seed: int) -> bridgestan.StanModel:
     return open_library(str(stanli._runtime_lib_path()), payload, seed)
 
 
-def _sampler(mir: str, data: str, seed: int) -> Any:
+def _sampler(mir: str, data: str, seed: int, fast: bool = False) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "stanli", RuntimeWarning)
-        return with_stack(lambda: stanli.Model(mir=mir, data=data, seed=seed))
+        return with_stack(lambda: stanli.Model(mir=mir, data=data, seed=seed, fast_math=fast))
 
 
 def open_library(path: str, data: str, seed: int) -> bridgestan.StanModel:
@@ -124,7 +127,7 @@ def _printing_model() -> bridgestan.StanModel:
     return _open(to_mir('parameters { real x; } model { print("x"); target += x; }'), "{}", 0)
 
 
-def with_stack(function: Callable[[], _Built]) -> _Built:
+def with_stack(function: Callable[[], _Result]) -> _Result:
     """Call stanli's constructors and samplers safely from any thread.
 
     They crash without Stan's autodiff stack, which a thread has only if it loaded stanli or is in
@@ -133,7 +136,7 @@ def with_stack(function: Callable[[], _Built]) -> _Built:
     """
     if _has_stack():
         return function()
-    outcome: Future[_Built] = Future()
+    outcome: Future[_Result] = Future()
 
     def run(_: str) -> None:
         if not outcome.done():

@@ -17,7 +17,7 @@ import stanli
 
 from otstan.errors import ProgramError
 from otstan.stan import embedded, rewrite
-from otstan.stan.engines import GENERATED, Recipe
+from otstan.stan.engines import GENERATED, Instance
 from otstan.stan.request import ELBO_DRAWS, EVALUATIONS_PER_TRANSITION, PATHS, Request
 from otstan.targets.density import Chains
 
@@ -41,11 +41,14 @@ _run_path = ctypes.CFUNCTYPE(
 )(("stanli_run_pathfinder", stanli._lib))
 
 
-def load(recipe: Recipe) -> Any:
-    """A `stanli.Model`, or None if stanli refuses the program."""
-    text, data = rewrite.without_blocks(recipe.text, GENERATED), recipe.data.json()
+def load(instance: Instance) -> Any:
+    """A `stanli.Model` without generated quantities, or None if stanli refuses the program."""
+    assert (recipe := instance.recipe)
     try:
-        return embedded.load_sampler(text, data, recipe.seed)
+        if (built := instance.without_generated.built) is None:
+            text = rewrite.without_blocks(recipe.text, GENERATED)
+            built = embedded.load(text, recipe.data.json(), recipe.seed)
+        return embedded.native(built)
     except RuntimeError:
         return None
 

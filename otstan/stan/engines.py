@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from time import perf_counter
 
 import bridgestan
 
@@ -60,7 +59,6 @@ class Instance:
     batch: Batch
     layout: Layout
     recipe: Recipe | None
-    load_seconds: float = 0.0
     _variants: dict[str, Batch] = field(default_factory=dict)
 
     def _rewritten(self, change: Callable[[str], str]) -> Batch:
@@ -72,7 +70,7 @@ class Instance:
         if text == recipe.text:
             return self.batch
         if text not in self._variants:
-            self._variants[text] = Batch(_load(recipe, text), recipe.threads)
+            self._variants[text] = _load(recipe, text)
         return self._variants[text]
 
     def variant(self, bodies: dict[str, str]) -> Batch:
@@ -107,11 +105,8 @@ class Instance:
 
 
 def build(recipe: Recipe) -> Instance:
-    began = perf_counter()
-    model = _load(recipe, recipe.text)
-    seconds = perf_counter() - began
-    batch = Batch(model, recipe.threads)
-    return Instance(batch, _layout(batch, recipe), recipe, seconds)
+    batch = _load(recipe, recipe.text)
+    return Instance(batch, _layout(batch, recipe), recipe)
 
 
 def choose(recipe: Recipe) -> Instance:
@@ -174,12 +169,14 @@ def adopt(model: bridgestan.StanModel, threads: int) -> Instance:
     return Instance(batch, _layout(batch, None), None)
 
 
-def _load(recipe: Recipe, text: str) -> bridgestan.StanModel:
+def _load(recipe: Recipe, text: str) -> Batch:
     program, data = recipe.program, recipe.data.json()
     try:
         if recipe.engine == "embedded":
-            return embedded.load(text, data, recipe.seed)
-        return embedded.open_library(str(compiled.library(text)), data, recipe.seed)
+            built = embedded.load(text, data, recipe.seed)
+            return Batch(built.model, recipe.threads, built)
+        library = str(compiled.library(text))
+        return Batch(embedded.open_library(library, data, recipe.seed), recipe.threads)
     except OSError as error:
         raise ProgramError(f"Cannot load the {recipe.engine} engine's library: {error}") from None
     except RuntimeError as error:

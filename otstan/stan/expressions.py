@@ -77,7 +77,8 @@ class Scope:
         )
         data = ",".join(f'"{d.name}":{to_json(self._values[d.name])}' for d in used)
         try:
-            model = embedded.load(rewrite.without_prints(text), f"{{{data}}}", self._seed or 0)
+            text, seed = rewrite.without_prints(text), self._seed or 0
+            model = embedded.load(text, f"{{{data}}}", seed).model
             row = model.param_constrain(np.empty(0), include_gq=True, rng=model.new_rng(0))
         except (RuntimeError, OtstanError):
             return None

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import bridgestan
 import numpy as np
 
-from otstan.stan.batch import Array
+from otstan.stan.rows import Array
 from otstan.stan.syntax import Source
 
 _SWITCHES = ("STANLI_NO_REROLL", "STANLI_NO_PARTITION", "STANLI_NO_COLLAPSE")
@@ -26,47 +26,74 @@ RADII, COMPARED_POINTS = (0.1, 0.3, 0.1, 1.0, 0.3, 1.0, 2.0, 2.0), 2
 # Sums in another order differ by about 1e-16 of their largest term for each term.
 RELATIVE, OF_LARGEST = 1e-9, 1e-12
 
+Results = Callable[[Array], list[Array] | None]
+"""What a model gives at a point; None where it has no density."""
+
 
 @contextmanager
-def building(*, fused: bool) -> Iterator[None]:
+def switched(**switches: str) -> Iterator[None]:
+    """Build with these of stanli's environment variables, and then restore the user's."""
     with _BUILDING:
-        added = [] if fused else [name for name in _SWITCHES if name not in os.environ]
-        os.environ.update(dict.fromkeys(added, "1"))
+        earlier = {name: os.environ[name] for name in switches if name in os.environ}
+        os.environ.update(switches)
         try:
             yield
         finally:
-            for name in added:
+            for name in switches:
                 del os.environ[name]
+            os.environ.update(earlier)
+
+
+def building(*, fused: bool) -> AbstractContextManager[None]:
+    return switched(**dict.fromkeys(() if fused else _SWITCHES, "1"))
 
 
 def has_loops(source: Source) -> bool:
-    return "for" in source.words or "while" in source.words
+    """Transformed data are computed once, and never fused."""
+    data = source.blocks.get("transformed data", range(0))
+    return any(word in ("for", "while") and i not in data for i, word in enumerate(source.words))
 
 
-def agree(fused: bridgestan.StanModel, plain: bridgestan.StanModel) -> bool:
-    """Whether densities, gradients and transformed parameters were seen to be the same."""
+def _close(found: list[Array], wanted: list[Array]) -> bool:
+    for ours, theirs in zip(found, wanted, strict=True):
+        largest = np.abs(theirs).max(initial=0, where=np.isfinite(theirs))
+        if not np.allclose(ours, theirs, RELATIVE, OF_LARGEST * largest, equal_nan=True):
+            return False
+    return True
+
+
+def agree(
+    changed: Results,
+    plain: Results,
+    dim: int,
+    same: Callable[[list[Array], list[Array]], bool] = _close,
+) -> bool:
+    """Whether two models were seen to give the same results, and to fail at the same points."""
     rng, compared = np.random.default_rng(0), 0
     for radius in RADII:
-        point = rng.uniform(-radius, radius, plain.param_unc_num())
-        if (wanted := _results(plain, point)) is None:
+        point = rng.uniform(-radius, radius, dim)
+        wanted, found = plain(point), changed(point)
+        if wanted is None and found is None:
             continue
-        found = _results(fused, point)
-        if found is None or not all(map(_same, found, wanted)):
+        if wanted is None or found is None or not same(found, wanted):
             return False
         if (compared := compared + 1) == COMPARED_POINTS:
             break
     return compared > 0
 
 
-def _results(model: bridgestan.StanModel, point: Array) -> list[Array] | None:
+def densities(model: bridgestan.StanModel, point: Array) -> list[Array] | None:
     try:
         value, gradient = model.log_density_gradient(point)
-        outputs = model.param_constrain(point, include_tp=True)
     except RuntimeError:
         return None
-    return [np.array(item) for item in (value, gradient, outputs)] if np.isfinite(value) else None
+    return [np.array(value), np.array(gradient)] if np.isfinite(value) else None
 
 
-def _same(found: Array, wanted: Array) -> bool:
-    largest = np.abs(wanted).max(initial=0, where=np.isfinite(wanted))
-    return np.allclose(found, wanted, RELATIVE, OF_LARGEST * largest, equal_nan=True)
+def with_outputs(model: bridgestan.StanModel, point: Array) -> list[Array] | None:
+    """`densities`, and the transformed parameters."""
+    try:
+        found = densities(model, point)
+        return found and [*found, np.array(model.param_constrain(point, include_tp=True))]
+    except RuntimeError:
+        return None

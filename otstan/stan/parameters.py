@@ -15,10 +15,11 @@ import stanio
 
 from otstan.errors import ArgumentError, DataError
 from otstan.stan.arrays import describe, to_array
-from otstan.stan.batch import Array, Batch
+from otstan.stan.batch import Batch
 from otstan.stan.columns import original
 from otstan.stan.engines import Instance
 from otstan.stan.rounding import EQUALITIES, nearby
+from otstan.stan.rows import Array
 from otstan.targets.layout import Layout
 
 # Stan draws starts uniformly within this radius, and tries this many.

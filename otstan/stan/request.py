@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from otstan.stan.batch import Array
+from otstan.stan.rows import Array
 
 # Beside its leapfrog steps, each transition evaluates the gradient at its starting point.
 EVALUATIONS_PER_TRANSITION = 1

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from otstan.stan.batch import Array
+from otstan.stan.rows import Array
 
 # How far a value is moved inward, in turn, as a share of its size or of 1. The last undoes two
 # decimals of rounding in a nearly singular matrix.

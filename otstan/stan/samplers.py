@@ -11,10 +11,10 @@ import numpy as np
 
 from otstan.errors import ArgumentError, BudgetExhausted, ProgramError
 from otstan.stan import cmdstan, embedded_samplers
-from otstan.stan.batch import Array
 from otstan.stan.engines import Instance
 from otstan.stan.options import check_nuts_options
 from otstan.stan.request import Request
+from otstan.stan.rows import Array
 from otstan.targets.density import Chains
 
 # Even a standard normal needs about three leapfrog steps a transition.
@@ -66,7 +66,7 @@ def nuts(instance: Instance, request: Request, prefer_cmdstan: bool) -> Chains |
         return None
     if prefer_cmdstan and cmdstan.usable(recipe):
         return cmdstan.nuts(instance, recipe, request)
-    if sampler := embedded_samplers.load(recipe):
+    if sampler := embedded_samplers.load(instance):
         return embedded_samplers.nuts(sampler, request)
     return cmdstan.nuts(instance, recipe, request) if cmdstan.usable(recipe) else None
 
@@ -77,6 +77,6 @@ def pathfinder(instance: Instance, seed: int, draws: int) -> Chains:
         raise ProgramError("Pathfinder needs a program with parameters.")
     if cmdstan.usable(recipe):
         return cmdstan.pathfinder(instance, recipe, seed % 2**32, draws)
-    if sampler := embedded_samplers.load(recipe):
+    if sampler := embedded_samplers.load(instance):
         return embedded_samplers.pathfinder(sampler, seed % 2**32, draws)
     raise ProgramError(f"Pathfinder on this program needs CmdStan. {cmdstan.HOW_TO_GET}")

@@ -18,7 +18,7 @@ THREADED_BATCH_SECONDS = 3e-4
 # Threads take work in pieces of at most this long, so that they stop promptly.
 PIECE_SECONDS = 2e-3
 
-Work = Callable[[int, int], None]
+Work = Callable[[int, int], object]
 
 
 def available_cores() -> int:

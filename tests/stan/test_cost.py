@@ -22,7 +22,7 @@ generated quantities { real slow = 0; for (i in 1:1000000) slow += exp(mu); }"""
 
 
 def data(rows):
-    return {"N": rows, "y": np.zeros(rows)}
+    return {"N": rows, "y": np.linspace(0, 1, rows)}
 
 
 @pytest.mark.parametrize(
