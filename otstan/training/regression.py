@@ -12,10 +12,10 @@ from torch import Tensor
 
 from otstan.correction.weights import Pool
 from otstan.job import Job
-from otstan.maps.continuous import TransportMap, reference_log_prob
+from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import TRAINING_SHARES, Defensive
 from otstan.potentials.ridge import Ridge
-from otstan.potentials.scores import moved, scores
+from otstan.potentials.scores import Reading, moved
 from otstan.targets.density import Density
 from otstan.training.units import parameter_count
 
@@ -39,6 +39,8 @@ OVERLAP_SLACK = 0.2
 
 FIRST_DAMPING, DAMPING_STEP, TRIALS = 0.05, 4.0, 6
 INVERSE_TOLERANCE = 1e-2
+# The points follow a step until the mean square of what is left is this share of the misfit.
+SLACK_SHARE, LARGEST_SLACK, NEWTON_STEPS = 0.02, 2e-3, 3
 State = TypeVar("State")
 
 
@@ -58,43 +60,51 @@ class Plan:
 class _Fitted:
     """A potential, and how it fits the remembered points."""
 
-    potential: Ridge
-    x: Tensor
+    reading: Reading
     loss: float
     weights: Tensor
     residuals: Tensor
 
 
-def _assess(potential: Ridge, x: Tensor, log_p: Tensor, log_g: Tensor, covering: bool) -> _Fitted:
+def _assess(reading: Reading, log_w: Tensor, log_g: Tensor, covering: bool) -> _Fitted:
     """The points came from g. Weighting them by q / g estimates the objective at any q near g."""
-    log_q = (reference_log_prob(x) - potential.push(x)[1] - log_g).nan_to_num(-1e300).log_softmax(0)
-    weights = log_q.exp()
-    log_w = (log_p - log_g).log_softmax(0)
+    log_q = (reading.log_q - log_g).nan_to_num_(-1e300).log_softmax(0)
+    weights, ratios = log_q.exp(), log_w - log_q
     if covering:
-        residuals = (ALPHA * (log_w - log_q).clamp(max=100)).expm1() / ALPHA
-        mean = weights @ residuals
+        residuals = ratios.clamp_(max=100).mul_(ALPHA).expm1_().div_(ALPHA)
+        mean = float(weights @ residuals)
         # The objective's curvature is large wherever either distribution has mass.
-        curvature = (weights + log_w.exp()) / 2
-        residuals = (residuals - mean) * weights / curvature.clamp(min=1e-300)
-        return _Fitted(potential, x, -float(mean) / (1 - ALPHA), curvature, residuals)
-    ratios = log_w - log_q
-    ratios = (ratios - ratios[log_p.isfinite()].median()).clamp(min=WALL)
+        curvature = weights.lerp(log_w.exp(), 0.5)
+        residuals.sub_(mean).mul_(weights).div_(curvature.clamp(min=1e-300))
+        return _Fitted(reading, -mean / (1 - ALPHA), curvature, residuals)
+    ratios = (ratios - ratios[log_w.isfinite()].median()).clamp(min=WALL)
     residuals = ratios.where(ratios > SOFT_FLOOR, SOFT_FLOOR - (SOFT_FLOOR - ratios).log1p())
     loss = float((log_q + residuals).logsumexp(0) - weights @ residuals)
-    return _Fitted(potential, x, loss, weights, residuals - weights @ residuals)
+    return _Fitted(reading, loss, weights, residuals - weights @ residuals)
+
+
+def _settled(reading: Reading, weights: Tensor, slack: float) -> Reading | None:
+    """After enough Newton steps for the points that count. None if the potential moved too far."""
+    for index in range(NEWTON_STEPS + 1):
+        reading = reading.refined() if index else reading
+        if float(reading.step.square().sum(0).nan_to_num_(1).clamp_(max=1) @ weights) < slack:
+            return reading
+    return None
 
 
 def _step(
-    now: _Fitted, z: Tensor, log_p: Tensor, log_g: Tensor, covering: bool, damping: float
+    now: _Fitted, log_w: Tensor, log_g: Tensor, covering: bool, damping: float
 ) -> tuple[_Fitted, float]:
     root = now.weights.sqrt()
-    design = scores(now.potential, now.x).nan_to_num_(0, 0, 0)
+    design = now.reading.scores().nan_to_num_(0, 0, 0)
     design = design.sub_((design @ now.weights.float())[:, None]).mul_(root.float())
+    slack = min(SLACK_SHARE * float(now.weights @ now.residuals.square()), LARGEST_SLACK)
 
     def tried(step: Tensor) -> tuple[_Fitted, float]:
-        potential = moved(now.potential, step)
-        x = potential.invert(z, now.x, INVERSE_TOLERANCE)
-        trial = _assess(potential, x, log_p, log_g, covering)
+        reading = _settled(
+            now.reading.under(moved(now.reading.potential, step)), now.weights, slack
+        )
+        trial = now if reading is None else _assess(reading, log_w, log_g, covering)
         return trial, now.loss - trial.loss
 
     gradient = design @ (root * now.residuals).float()
@@ -145,13 +155,17 @@ class Regression:
         )
         covering = pool.divergence < COVERING_BELOW
         with torch.inference_mode():
-            now = _assess(transport.potential, x, log_p, log_g, covering)
+            log_w = (log_p - log_g).log_softmax(0)
+            reading = Reading.at(transport.potential, x.mT.contiguous(), z.mT.contiguous())
+            now = _assess(reading, log_w, log_g, covering)
             for _ in range(self.steps):
                 damping = max(self.damping, self.least)
-                now, self.damping = _step(now, z, log_p, log_g, covering, damping)
-        self.memory = (now.x, z, log_p, log_g)
-        potential = now.potential.with_parameters(map(torch.clone, now.potential.parameters()))
-        return transport.replace(potential=potential)
+                now, self.damping = _step(now, log_w, log_g, covering, damping)
+        self.memory = ((now.reading.x + now.reading.step).mT, z, log_p, log_g)
+        potential = now.reading.potential
+        return transport.replace(
+            potential=potential.with_parameters(map(torch.clone, potential.parameters()))
+        )
 
 
 def round_size(parameters: int) -> int:
