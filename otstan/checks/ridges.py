@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from otstan.correction.resample import ROW_BLOCK
 from otstan.correction.weights import Pool
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
@@ -132,8 +133,12 @@ def _heaviest_tails(pool: Pool, gaussian: TransportMap) -> tuple[Tensor, Tensor]
 
     A tail that ends sooner than the map's counts as much, since a ridge may have left it there.
     """
-    scores = (pool.points - gaussian.center) / gaussian.widths()
-    sides = torch.cat([scores, -scores], dim=1).nan_to_num(0).clamp(0, DISTANCES[-1])
-    own, weighted = torch.stack([pool.map_weights, pool.weights]) @ sides**4
+    weights, widths = torch.stack([pool.map_weights, pool.weights]), gaussian.widths()
+    sums = weights.new_zeros(2, 2 * gaussian.dim)
+    for points, part in zip(pool.points.split(ROW_BLOCK), weights.split(ROW_BLOCK, 1), strict=True):
+        scores = (points - gaussian.center).div_(widths).nan_to_num_(0)
+        sides = torch.cat([scores, -scores], dim=1).clamp_(0, DISTANCES[-1])
+        sums.addmm_(part, sides.square_().square_())
+    own, weighted = sums
     order = (own + (weighted - own).abs()).argsort(descending=True)[:MOST_PROFILES]
     return order % gaussian.dim, 1 - 2 * (order // gaussian.dim)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.correction.weights import Pool, weigh
 from otstan.maps.mixture import uniform
 from otstan.maps.proposal import Proposal
 from otstan.mcmc.convergence import COLUMN_BLOCK
-from otstan.targets.density import Density
+from otstan.targets.density import Density, as_array
 
 # At most 5% of the draws may be duplicates. The pool is sized for a little less.
 DUPLICATE_LIMIT, DUPLICATE_AIM = 0.05, 0.04
@@ -34,23 +36,25 @@ MOMENT_DRAWS, INSPECTED_POINTS = 512, 64
 # without showing it. It is then at least this multiple of the draws, up to so many points.
 TAILED_POOL, TAILED_POINTS = 4, 16_000
 SIZE_STEP, LARGEST_GROWTH = 1.03, 3.0
+ROW_BLOCK = 4096
 
 
-def _serves(weights: Tensor, draws: float) -> bool:
+def _serves(weights: NDArray[np.float64], draws: float) -> bool:
     """Whether systematic resampling would give few duplicates, in expectation."""
-    counts = draws * weights
-    whole = counts.floor()
-    squares = whole.square() + (2 * whole + 1) * (counts - whole)
-    duplicates = (counts - 1).clamp(min=0).sum()
-    return bool(duplicates <= DUPLICATE_AIM * draws and squares.sum() * EFFECTIVE_SHARE <= draws)
+    # A point that is drawn at most once adds its count to the squares, and no duplicate.
+    counts = draws * weights[weights > 1 / draws]
+    whole, total = np.floor(counts), counts.sum()
+    squares = draws - total + ((2 * whole + 1) * counts - whole * (whole + 1)).sum()
+    duplicates = total - len(counts)
+    return bool(duplicates <= DUPLICATE_AIM * draws and squares * EFFECTIVE_SHARE <= draws)
 
 
 def _capacity(pool: Pool) -> float:
     """The most draws that the pool serves, by bisection."""
-    low, high = 1.0, float(len(pool))
+    low, high, weights = 1.0, float(len(pool)), as_array(pool.weights)
     while high > low * 1.01:
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if _serves(pool.weights, middle) else (low, middle)
+        low, high = (middle, high) if _serves(weights, middle) else (low, middle)
     return low
 
 
@@ -130,10 +134,14 @@ def resample(pool: Pool, draws: int, generator: torch.Generator) -> Tensor:
 def effective_draws(chosen: Tensor, values: Tensor) -> Tensor:
     """Each column's effective sample size, given which draws are copies of each other."""
     copies = chosen.bincount()[chosen].to(values)
+    copies = torch.stack([copies, torch.ones_like(copies)])
     inflation = values.new_empty(values.shape[1])
     for block, out in zip(
         values.split(COLUMN_BLOCK, 1), inflation.split(COLUMN_BLOCK), strict=True
     ):
-        squared = (block - block.nanmean(0)).square_().nan_to_num_(0, 0)
-        out.copy_(((copies @ squared) / squared.sum(0)).nan_to_num(1))
-    return len(chosen) / inflation.clamp(min=copies.mean())
+        # Any few thousand draws give the centre well enough, and a piece stays in the cache.
+        center, sums = block[:ROW_BLOCK].nanmean(0), block.new_zeros(2, block.shape[1])
+        for rows, weights in zip(block.split(ROW_BLOCK), copies.split(ROW_BLOCK, 1), strict=True):
+            sums.addmm_(weights, (rows - center).square_().nan_to_num_(0, 0))
+        out.copy_((sums[0] / sums[1]).nan_to_num(1))
+    return len(chosen) / inflation.clamp(min=copies[0].mean())

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otstan.maps.continuous import TransportMap, reference_log_prob, standard_normal
+from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.mixture import Mixture, categorical, uniform
 from otstan.potentials.quadratic import identity
 from otstan.records import Record
@@ -25,6 +25,8 @@ TRAINING_SHARES = (0.3, 0.5, 0.05, 0.15)
 SMALLEST_ALLOCATION = 0.05
 # The degrees of freedom of a blend's t distributions.
 FREEDOM = 5
+# Smaller exponentials add nothing, and subnormal ones are a hundred times slower.
+LEAST_EXPONENT = -300.0
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,15 @@ class Defensive(Proposal):
     def reference(self, count: int, generator: torch.Generator) -> Tensor:
         """Draws of the mixture, before the map."""
         x = self.map.reference(count, generator)
-        kinds = categorical(x.new_tensor(self.shares).log().expand(count, -1), generator)
+        kinds = categorical(x.new_tensor(self.shares).log(), generator, count)
         normals = x.new_zeros(len(WIDENINGS) + 1, self.map.dim + 1)
         normals[:, -1] = x.new_tensor([*self._scales(), 1.0])
         if self.foci is not None:
             normals = torch.cat([normals, self.foci])
-            x = normals[kinds, :-1].addcmul(x, normals[kinds, -1:])
+            own = normals.index_select(0, kinds)
+            x = own[:, :-1].addcmul(x, own[:, -1:])
         else:
-            x = x * normals[kinds, -1:]
+            x *= normals[:, -1].index_select(0, kinds)[:, None]
         heavy = (kinds == len(WIDENINGS)).nonzero()[:, 0]
         axes = (uniform(len(heavy), x, generator) * self.map.dim).long()
         u = uniform(len(heavy), x, generator)
@@ -81,8 +84,8 @@ class Defensive(Proposal):
         if directions is None:
             x[heavy, axes] = stretch
         else:
-            along = (x[heavy] * directions[axes]).sum(1)
-            x[heavy] += (stretch - along)[:, None] * directions[axes]
+            rows, ways = x.index_select(0, heavy), directions.index_select(0, axes)
+            x[heavy] = rows.addcmul((stretch - (rows * ways).sum(1))[:, None], ways)
         return x
 
     def propose(self, count: int, generator: torch.Generator) -> Proposed:
@@ -106,16 +109,19 @@ class Defensive(Proposal):
 
     def log_ratio(self, x: Tensor) -> Tensor:
         """The log of the mixture's density over the standard normal's."""
-        dim, squared = self.map.dim, x.square().sum(1)
-        terms = [squared * (1 - s**-2) / 2 - dim * math.log(s) for s in self._scales()]
-        directions = self.directions()
-        along = x if directions is None else x @ directions.mT
-        cauchy = -(along / HEAVY_SCALE).square().log1p() - math.log(math.pi * HEAVY_SCALE)
-        terms.append((cauchy - reference_log_prob(along[..., None])).logsumexp(1) - math.log(dim))
-        for focus in [] if self.foci is None else self.foci:
-            distance = ((x - focus[:-1]) / focus[-1]).square().sum(1)
-            terms.append((squared - distance) / 2 - dim * focus[-1].log())
-        return (torch.stack(terms) + x.new_tensor(self.shares).log()[:, None]).logsumexp(0)
+        dim, directions = self.map.dim, self.directions()
+        squared, scales = x.square() @ x.new_ones(dim), x.new_tensor(self._scales())[:, None]
+        terms = [torch.addcmul(-dim * scales.log(), (1 - scales**-2) / 2, squared)]
+        # The mean over the directions of a Cauchy's density over a normal's, scaled by the largest.
+        halves = (x.mT if directions is None else directions @ x.mT).square().mul_(0.5)
+        top = halves.detach().amax(0)
+        ratios = (halves - top).clamp_(min=LEAST_EXPONENT).exp_() / (halves + HEAVY_SCALE**2 / 2)
+        terms.append((top + (ratios.mean(0) * (HEAVY_SCALE / math.sqrt(2 * math.pi))).log())[None])
+        if self.foci is not None:
+            means, sds = self.foci[:, :-1], self.foci[:, -1:]
+            distances = torch.addmm(squared + means.square().sum(1, True), means, x.mT, alpha=-2)
+            terms.append((squared - distances / sds.square()) / 2 - dim * sds.log())
+        return (torch.cat(terms) + x.new_tensor(self.shares).log()[:, None]).logsumexp(0)
 
 
 @dataclass(frozen=True, eq=False)

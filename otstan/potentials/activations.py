@@ -24,12 +24,12 @@ class Activation:
 
 def _tanh(z: Tensor) -> Tensor:
     # Through the sigmoid, which torch computes several times faster in float64.
-    return 2 * torch.sigmoid(2 * z) - 1
+    return (z + z).sigmoid_().mul(2).sub_(1)
 
 
 def _tanh_slopes(z: Tensor) -> tuple[Tensor, Tensor]:
     value = _tanh(z)
-    return value, 1 - value * value
+    return value, torch.addcmul(z.new_ones(()), value, value, value=-1)
 
 
 def _softsign_slopes(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,14 +48,20 @@ def _sqnl_slopes(z: Tensor) -> tuple[Tensor, Tensor]:
     return inner * (1 - inner.abs() / 4), 1 - inner.abs() / 2
 
 
+def _squareplus_parts(z: Tensor) -> tuple[Tensor, Tensor]:
+    """(z + √(z² + 4)) / 2, and the reciprocal of that root, which torch takes twice as fast."""
+    squares = torch.addcmul(z.new_full((), 4), z, z)
+    inverse = squares.rsqrt()
+    return torch.addcmul(z, squares, inverse).mul_(0.5), inverse
+
+
 def _squareplus(z: Tensor) -> Tensor:
-    return (z + (z * z + 4).sqrt()) / 2
+    return _squareplus_parts(z)[0]
 
 
 def _squareplus_slopes(z: Tensor) -> tuple[Tensor, Tensor]:
-    root = (z * z + 4).sqrt()
-    value = (z + root) / 2
-    return value, value / root
+    value, inverse = _squareplus_parts(z)
+    return value, value * inverse
 
 
 ACTIVATIONS = {
@@ -63,7 +69,7 @@ ACTIVATIONS = {
         integral=lambda z: z.abs() + (-2 * z.abs()).exp().log1p() - math.log(2),
         value=_tanh,
         slopes=_tanh_slopes,
-        bend=lambda z, value, slope: -2 * value * slope,
+        bend=lambda z, value, slope: (value * slope).mul_(-2),
     ),
     "softsign": Activation(
         integral=lambda z: z.abs() - z.abs().log1p(),
@@ -82,6 +88,6 @@ ACTIVATIONS = {
         integral=lambda z: z * _squareplus(z) / 2 + (z / 2).asinh(),
         value=_squareplus,
         slopes=_squareplus_slopes,
-        bend=lambda z, value, slope: 2 * (z * z + 4).rsqrt() ** 3,
+        bend=lambda z, value, slope: (z * z).add_(4).rsqrt_().pow(3).mul_(2),
     ),
 }

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add, matmul
 
 import torch
 from torch import Tensor
@@ -14,6 +16,8 @@ from otstan.potentials.quadratic import QuadraticForm, identity
 
 # A gradient costs a fifth of a Newton step with its line search, so the inverse starts with these.
 SECANT_STEPS = 12
+# They end once all but this share of the points have a squared relative error below the first.
+GUESSED, UNGUESSED_SHARE = 1e-6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +60,18 @@ class Ridge(Potential):
         return self.base.value(x) + self.gains.square() @ units
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._gradient(x, self.each(lambda activation: activation.value, self.arguments(x)))
+        count = len(self.activations)
+        blocks = zip(self.activations, self.arguments(x).tensor_split(count), strict=True)
+        firsts = (ACTIVATIONS[name].value(block) for name, block in blocks)
+        units = reduce(add, map(matmul, self._weighted().tensor_split(count, 1), firsts))
+        return self.base.gradient(x) + units.mT
+
+    def _weighted(self) -> Tensor:
+        """g² a as (d, m). A product with few columns is slower than its transpose."""
+        return self.gains.square() * self.directions.mT
 
     def _gradient(self, x: Tensor, first: Tensor) -> Tensor:
-        weighted = self.gains.square()[:, None] * self.directions
-        return torch.addmm(self.base.gradient(x), first.mT, weighted)
+        return self.base.gradient(x) + (self._weighted() @ first).mT
 
     def _outer_products(self) -> Tensor:
         scaled = self.gains[:, None] * self.directions
@@ -119,15 +130,19 @@ class Ridge(Potential):
         x = best = torch.zeros_like(z)
         residual = z - self.gradient(origin)
         solved = solve(residual)
-        size, least = torch.ones_like(z[:, :1]), (residual * solved).sum(1, keepdim=True)
-        for _ in range(SECANT_STEPS):
+        size, ones = torch.ones_like(z[:, :1]), z.new_ones(z.shape[1], 1)
+        least = (residual * solved) @ ones
+        near = GUESSED * (1 + least)
+        for index in range(SECANT_STEPS):
             step = size * solved
             x = x + step
             change, turn = residual, solved
             residual = z - self.gradient(x)
             solved = solve(residual)
             change, turn = change - residual, turn - solved
-            size = ((step * change).sum(1) / (change * turn).sum(1)).nan_to_num(1, 1, 1)[:, None]
-            error = (residual * solved).sum(1, keepdim=True)
+            size = (((step * change) @ ones) / ((change * turn) @ ones)).nan_to_num(1, 1, 1)
+            error = (residual * solved) @ ones
             best, least = x.where(error < least, best), error.fmin(least)
+            if index % 2 and (least > near).sum() <= UNGUESSED_SHARE * len(z):
+                break
         return best

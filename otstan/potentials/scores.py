@@ -44,7 +44,7 @@ class Reading:
     step: Tensor
     """Newton's, towards the x that is sent to z."""
     log_q: Tensor
-    """The map's log density at z up to a constant. Its error is of the order of the step squared."""
+    """The map's log density at z, but for a constant and a term in the step's square."""
 
     @classmethod
     def at(cls, potential: Ridge, x: Tensor, z: Tensor) -> Reading:
@@ -119,9 +119,8 @@ def _inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     LAPACK takes them one at a time, which for small ones is several times slower.
     """
     pivots = torch.empty_like(matrices[0])
-    for k, (row, column, pivot) in enumerate(
-        zip(matrices, matrices.unbind(1), pivots, strict=True)
-    ):
+    lines = zip(matrices, matrices.unbind(1), pivots, strict=True)
+    for k, (row, column, pivot) in enumerate(lines):
         kept = column.clone()
         pivot.copy_(kept[k])
         column.zero_()

@@ -41,7 +41,7 @@ class Axis:
     def places(self, values: Array) -> Array:
         """Where the parameter takes these values; not finite for those outside its bounds."""
         (a, b, c), (u, v, w) = self.levels[:3], np.exp(KNOTS[:3])
-        if np.allclose(np.diff(self.levels), b - a, rtol=BENT, atol=0):
+        if (abs(self.levels[1:] - self.levels[:-1] - (b - a)) <= BENT * abs(b - a)).all():
             return KNOTS[1] + (values - b) / (b - a) * (KNOTS[1] - KNOTS[0])
         # With bounds it is a Möbius function of exp(coordinate), which keeps cross-ratios.
         left, right = (values - a) * (b - c) * (v - u), (values - c) * (b - a) * (v - w)

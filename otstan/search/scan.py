@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from otstan.search.axes import Array, Axis, mixes, named_values, read_axes, rounds_off
-from otstan.targets.density import Density
+from otstan.targets.density import Density, as_array
 from otstan.targets.layout import variable_of
 from otstan.targets.noise import noisy
 
@@ -150,34 +150,36 @@ class Scan:
             self._read(np.array(lines), np.array(offsets))
 
     def _read(self, lines: np.ndarray, offsets: Array) -> None:
-        steps = self.steps[torch.from_numpy(lines).to(self.steps.device)]
-        points = self.center + self.center.new_tensor(offsets)[:, None] * steps
+        steps = as_array(self.steps)[lines]
+        points = torch.from_numpy(as_array(self.center) + offsets[:, None] * steps)
+        points = points.to(self.center.device)
         values, gradients = self.density.evaluate(points, gradient=True, hasty=True)
         assert gradients is not None
-        lines, offsets = np.append(self.lines, lines), np.append(self.offsets, offsets)
-        order = np.lexsort((offsets, lines))
-        self.lines, self.offsets = lines[order], offsets[order]
-        self.values = np.append(self.values, values.cpu().numpy())[order]
-        self.slopes = np.append(self.slopes, (gradients * steps).sum(1).cpu().numpy())[order]
+        earlier = self.lines, self.offsets, self.values, self.slopes
+        read = lines, offsets, as_array(values), (as_array(gradients) * steps).sum(1)
+        pairs = zip(earlier, read, strict=True)
+        joined: list[np.ndarray] = [np.concatenate(pair) for pair in pairs]
+        order = np.lexsort((joined[1], joined[0]))
+        self.lines, self.offsets, self.values, self.slopes = (item[order] for item in joined)
 
     def _open_gaps(self, first: int) -> np.ndarray:
         """Which gaps between neighbours may hide something, by the index of their first ends."""
         values, offsets, slopes = self.values, self.offsets, self.slopes
-        lengths, rises = np.diff(offsets), np.diff(values)
+        lengths, rises = offsets[1:] - offsets[:-1], values[1:] - values[:-1]
         heights, center = np.maximum(values[:-1], values[1:]), values[offsets == 0][0]
-        distances = np.maximum(abs(offsets[:-1]), abs(offsets[1:])).clip(min=1)
-        noise = ROUNDING * abs(heights)
+        sizes = np.maximum(abs(offsets), 1)
+        distances, noise = np.maximum(sizes[:-1], sizes[1:]), ROUNDING * abs(heights)
         # The higher end still climbs into the gap, or is a crest whose width is not yet known.
         climb = np.where(rises < 0, slopes[:-1], -slopes[1:]) * lengths
         crests = self._tops(values)
         drop = np.where(crests[:-1] | crests[1:], abs(rises), 0)
         wave = np.where(lengths > 1, _waves(rises, slopes, lengths), 0)
-        hidden = np.maximum.reduce([wave, climb, drop]) > HIDDEN_NATS + noise
+        hidden = np.maximum(np.maximum(wave, climb), drop) > HIDDEN_NATS + noise
         # A heavy tail is straight against the log of the distance, so a far mode's own tail shows
         # as a ripple on it.
         spans, powers = np.log(offsets[1:] / offsets[:-1]), slopes * offsets
-        turns = (self._tops(powers) | self._tops(-powers)) & (abs(offsets) > 1)
-        turn = np.where(turns[:-1] | turns[1:], abs(np.diff(powers) * spans), 0)
+        turns = (self._tops(powers) | self._tops(-powers)) & (sizes > 1)
+        turn = np.where(turns[:-1] | turns[1:], abs((powers[1:] - powers[:-1]) * spans), 0)
         ripple = np.maximum(_waves(rises, powers, spans), turn) > RIPPLE_NATS + noise
         hidden |= ripple & (lengths > 1) & (heights > center - TAIL_NATS)
         if len(self._extra):
@@ -185,16 +187,17 @@ class Scan:
             hidden |= bent & (lengths < SHORT_GAP) & (distances < BULK)
         heavy = heights + np.log(distances / EDGE_SHARE) > center
         edge = np.isinf(rises) & heavy & (lengths > EDGE_PRECISION * distances)
-        own = (np.diff(self.lines) == 0) & (self.lines[1:] >= first)
-        gaps = np.flatnonzero((hidden & np.isfinite(rises) | edge) & own)
+        own = (self.lines[1:] == self.lines[:-1]) & (self.lines[1:] >= first)
+        gaps = ((hidden & np.isfinite(rises) | edge) & own).nonzero()[0]
         return gaps[np.argsort(-heights[gaps], kind="stable")[:GAPS_AT_ONCE]]
 
     def _tops(self, heights: Array) -> np.ndarray:
         """Which points stand above both neighbours on their line, by more than rounding."""
         tops = np.zeros(len(heights), dtype=bool)
-        sides, middle = np.array([heights[:-2], heights[2:]]), heights[1:-1]
-        clear = middle - sides.min(0) > ROUNDING * (1 + abs(middle))
-        tops[1:-1] = (middle >= sides.max(0)) & clear & (self.lines[:-2] == self.lines[2:])
+        left, middle, right = heights[:-2], heights[1:-1], heights[2:]
+        clear = middle - np.minimum(left, right) > ROUNDING * (1 + abs(middle))
+        own = self.lines[:-2] == self.lines[2:]
+        tops[1:-1] = (middle >= np.maximum(left, right)) & clear & own
         return tops
 
     @np.errstate(all="ignore")
@@ -322,11 +325,11 @@ def _waves(rises: Array, slopes: Array, lengths: Array) -> Array:
 
 def _special(axis: Axis, named: Array, center: float, sd: float, reach: float, most: int) -> Array:
     """Offsets of the named places, and of an even grid if the parameter has two bounds."""
-    places = (np.append(0.0, axis.places(named)) - center) / sd
-    places = places[abs(places) < reach]
-    places = places[np.unique(places.round(6), return_index=True)[1]]
-    zeros = (np.append(0.0, axis.places(np.zeros(1))) - center) / sd
-    rank = np.where(np.isclose(places[:, None], zeros).any(1), 0, abs(places))
+    places = (np.append(0.0, axis.places(np.append(0.0, named))) - center) / sd
+    zeros, places = places[:2], places[abs(places) < reach]
+    rounded, first = np.unique(places.round(6), return_index=True)
+    places = places[first]
+    rank = np.where((rounded[:, None] == zeros.round(6)).any(1), 0, abs(places))
     places = places[rank.argsort()[:most]]
     shares = (np.arange(EVEN_POINTS if axis.bounded else 0) + 0.5) / EVEN_POINTS
     even = (np.log(shares / (1 - shares)) - center) / sd

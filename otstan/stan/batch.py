@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 # Each run of this many draws has its own generator, whatever thread it lands on.
 DRAWS_PER_GENERATOR = 256
+TIMED_ROWS = 32
 
 _ADDRESS, _FLAG = ctypes.c_void_p, ctypes.c_bool
 _DOUBLE = ctypes.sizeof(ctypes.c_double)
@@ -73,7 +74,7 @@ class Batch:
         import torch
 
         count, dim, pinned = points.shape[0], self.dim, points.is_cuda
-        host = (_to_host(points) if pinned else points).numpy(force=True)
+        host = (_to_host(points) if pinned else points).numpy(force=not points.is_cpu)
         if meanwhile:
             meanwhile()
         # Values and gradients share one buffer, so that they cross to a device together.
@@ -153,10 +154,8 @@ class Batch:
 
     def row_seconds(self, points: Array) -> float:
         """The measured cost of constraining a row, without generated quantities."""
-        scheduler = self._schedulers["constrain"]
-        if math.isnan(scheduler.cost):
-            self.constrain(points[:DRAWS_PER_GENERATOR], transformed=True)
-        return scheduler.cost
+        self.constrain(points[:TIMED_ROWS], transformed=True)
+        return self._schedulers["constrain"].cost
 
     def unconstrain(self, rows: Array) -> Array:
         """Points from rows of parameter values. A row that Stan refuses gives NaN."""

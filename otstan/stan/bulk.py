@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from otstan.stan import embedded
+from otstan.stan import embedded, fusion
 from otstan.stan.engines import Instance
 from otstan.stan.native import Native
 from otstan.stan.rows import Array
@@ -22,28 +22,32 @@ CHEAP_ROW_SECONDS = 12e-6
 class BulkWriter:
     def __init__(self, instance: Instance) -> None:
         self._instance, self._rows = instance, 0
+        self._bare = instance.layout.generated_start == instance.layout.parameter_count
+        """Whether there are no transformed parameters, which each build computes in its own way."""
 
     @cached_property
     def _model(self) -> Native | None:
         assert (built := self._instance.without_generated.built)
         try:
-            model = Native(embedded.native(built))
+            return Native(embedded.native(built, **fusion.NO_ISLANDS if self._bare else {}))
         except RuntimeError:
             return None
-        return model if model.width == self._instance.layout.generated_start else None
 
     def _pays(self, points: Array) -> bool:
         batch = self._instance.without_generated
-        if batch.built is None or batch.columns(True, False).order is not None or not points.size:
-            return False
+        assert batch.built
         self._rows += len(points)
-        if self._rows * SAVED_SECONDS < batch.built.seconds:
-            return False
-        return batch.row_seconds(points) < CHEAP_ROW_SECONDS
+        enough = self._rows * SAVED_SECONDS >= batch.built.seconds
+        return enough and (self._bare or batch.row_seconds(points) < CHEAP_ROW_SECONDS)
 
-    def constrain(self, points: Array) -> Array | None:
-        """The parameters and transformed parameters of some rows.
+    def constrain(self, points: Array, spare: Native | None = None) -> Array | None:
+        """The parameters and transformed parameters of some rows. `spare` is a copy already built.
 
         None if the usual way is as quick, or if a row throws: only the usual way says why.
         """
-        return self._model.constrain(points) if self._pays(points) and self._model else None
+        batch = self._instance.without_generated
+        if batch.built is None or batch.columns(True, False).order is not None or not points.size:
+            return None
+        model = spare if spare and self._bare else self._model if self._pays(points) else None
+        whole = model and model.width == self._instance.layout.generated_start
+        return model.constrain(points) if model and whole else None

@@ -66,8 +66,7 @@ def collapsed(built: Built) -> Collapsed | None:
 
 
 def _fast(built: Built, **switches: str) -> Native:
-    with fusion.switched(STANLI_NO_ISLAND="1", **switches):
-        return Native(embedded.native(built, fast=True))
+    return Native(embedded.native(built, True, **fusion.NO_ISLANDS, **switches))
 
 
 def _unchanged(found: list[Array], wanted: list[Array]) -> bool:

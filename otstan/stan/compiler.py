@@ -19,10 +19,13 @@ _SUPPLIED = re.compile(r"supplied to function .pi.:\s*(\(.*?\))\s*Available", re
 
 
 @lru_cache(maxsize=128)
-def to_mir(text: str) -> str:
-    """Stan's intermediate form of a program, which all of its data sets and samplers share."""
+def to_mir(text: str, simplified: bool = False) -> str:
+    """Stan's intermediate form of a program, which all of its data sets and samplers share.
+
+    If `simplified`, products and sums are joined, and may round differently.
+    """
     with _COMPILER:
-        return str(stanli.stan_to_mir(text))
+        return str(stanli.stan_to_mir(text, fast_math=simplified))
 
 
 def check_syntax(program: Program) -> None:

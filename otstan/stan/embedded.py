@@ -42,11 +42,12 @@ class Built(NamedTuple):
     loops: bool
     fused: bool
     seconds: float
+    """Of the quickest build."""
 
 
-def native(built: Built, *, fast: bool = False) -> Any:
+def native(built: Built, fast: bool = False, /, **switches: str) -> Any:
     """A copy as a `stanli.Model`, which has the samplers and the fast mode that the other lacks."""
-    with fusion.building(fused=built.fused):
+    with fusion.building(fused=built.fused), fusion.switched(**switches):
         return _sampler(built.mir, built.data, built.seed, fast)
 
 
@@ -61,26 +62,25 @@ def load(text: str, data: str, seed: int) -> Built:
 
 
 def _fastest(text: str, data: str, seed: int) -> Built:
-    source, mir = parse(text), to_mir(text)
+    source, usual = parse(text), to_mir(text)
     loops = fusion.has_loops(source)
 
-    def built(*, fused: bool) -> Built:
+    def built(mir: str, *, fused: bool) -> Built:
         with fusion.building(fused=fused):
             began, model = perf_counter(), _model(source, mir, data, seed)
             return Built(model, mir, data, seed, loops, fused, perf_counter() - began)
 
-    if not loops:
-        return built(fused=True)
-    plain = built(fused=False)
     # Generated quantities may not be run at trial points, so they are never fused.
-    if source.blocks.get(GENERATED):
-        return plain
+    if not loops or source.blocks.get(GENERATED):
+        return built(usual, fused=not loops)
     with suppress(RuntimeError):
-        fused = built(fused=True)
-        results, usual = (partial(fusion.with_outputs, b.model) for b in (fused, plain))
-        if fusion.agree(results, usual, plain.model.param_unc_num()):
-            return fused
-    return plain
+        with fusion.switched(**fusion.NO_ISLANDS):
+            plain = built(usual, fused=False)
+        fused = built(to_mir(text, True) if fusion.has_recurrence(source) else usual, fused=True)
+        results, wanted = (partial(fusion.with_outputs, b.model) for b in (fused, plain))
+        if fusion.agree(results, wanted, plain.model.param_unc_num()):
+            return fused._replace(seconds=plain.seconds)
+    return built(usual, fused=False)
 
 
 def _model(source: Source, mir: str, data: str, seed: int) -> bridgestan.StanModel:

@@ -7,6 +7,7 @@ depends on the sizes in the data, so each model is compared with a copy whose lo
 from __future__ import annotations
 
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -18,8 +19,11 @@ from otstan.stan.rows import Array
 from otstan.stan.syntax import Source
 
 _SWITCHES = ("STANLI_NO_REROLL", "STANLI_NO_PARTITION", "STANLI_NO_COLLAPSE")
+# Islands make a long loop of scalars quicker, and take most of its building.
+NO_ISLANDS = {"STANLI_NO_ISLAND": "1"}
 # stanli reads them from the environment as it builds a model, so no two builds may overlap.
 _BUILDING = threading.RLock()
+_RECURRENCE = re.compile(r"\b(\w+) \[[^;=]*\] =[^;]* \1 \[[^];]* - ")
 # A fault of this kind shows at every point, so a few will do. Those near the origin are the least
 # likely to be rejected, or to make an ODE stiff.
 RADII, COMPARED_POINTS = (0.1, 0.3, 0.1, 1.0, 0.3, 1.0, 2.0, 2.0), 2
@@ -52,6 +56,16 @@ def has_loops(source: Source) -> bool:
     """Transformed data are computed once, and never fused."""
     data = source.blocks.get("transformed data", range(0))
     return any(word in ("for", "while") and i not in data for i, word in enumerate(source.words))
+
+
+def has_recurrence(source: Source) -> bool:
+    """Whether an element is computed from an earlier one, in a program with no branch.
+
+    Such a loop cannot become vector operations. It runs up to three times faster on Stan's
+    simplified expressions, which slow the others down. With no branch, a point tests them all.
+    """
+    straight = {"if", "while", "?"}.isdisjoint(source.words)
+    return straight and bool(_RECURRENCE.search(" ".join(source.words)))
 
 
 def _close(found: list[Array], wanted: list[Array]) -> bool:

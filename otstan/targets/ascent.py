@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otstan.targets.curvature import Array, Dense, Limited
-from otstan.targets.density import Density
+from otstan.targets.curvature import Array, Dense, Limited, dots
+from otstan.targets.density import Density, as_array
 
 # A run has arrived when its quadratic model promises less than this many nats. The model
 # underrates directions that it has not explored, so this is far finer than a start needs.
@@ -60,12 +60,13 @@ def ascend(
     """
 
     def evaluate(points: Array) -> tuple[Array, Array]:
-        batch = torch.from_numpy(points).to(device)
+        batch = torch.from_numpy(points)
+        batch = batch.to(device) if remote else batch
         values, gradients = density.evaluate(batch, gradient=True, hasty=hasty)
         assert gradients is not None
-        return values.numpy(force=True), gradients.numpy(force=True)
+        return as_array(values), as_array(gradients)
 
-    device = starts.device
+    device, remote = starts.device, not starts.is_cpu
     x = starts.numpy(force=True).copy()
     runs, dim = x.shape
     value, g = evaluate(x)
@@ -83,7 +84,7 @@ def ascend(
         if iteration % STALL_ITERATIONS == 0 and iteration < iterations:
             ended, earlier = ended | (value < earlier + STALL_NATS), value
         # The arrays hold only the live runs, and the others are put away as they end.
-        if ended.any() or iteration == iterations:
+        if np.count_nonzero(ended) or iteration == iterations:
             points[live], values[live], covariances[live] = x, value, inverse.matrices
             arrived[live] = ended & np.isfinite(value)
             if ended.all() or iteration == iterations:
@@ -93,8 +94,7 @@ def ascend(
             reach, length, earlier = reach[going], length[going], earlier[going]
             inverse = inverse[going]
         direction = inverse.times(g)
-        promise = (g * direction).sum(1)
-        norm = np.sqrt((direction * direction).sum(1))
+        promise, norm = dots(g, direction), np.sqrt(dots(direction, direction))
         t = np.fmin(length, reach / norm)
         if stride < np.inf:
             t = np.fmin(t, ((stride + abs(x) / 2) / abs(direction)).min(1))
@@ -104,20 +104,24 @@ def ascend(
         gain, slope, moved = new_value - value, t * promise, t * norm
         accept = gain >= ARMIJO * slope
         change = g - new_gradient
-        curvature = (step * change).sum(1)
+        curvature = dots(step, change)
         curved = curvature > (1 - CURVATURE) * slope
         inverse.learn(accept & (curvature > TINY), step, change, curvature)
-        length = np.where(curved, 1.0, np.maximum(1.0, t * EXTRAPOLATION))
+        length = np.maximum(1.0, t * EXTRAPOLATION)
+        length[curved] = 1.0
         ended = curved & (promise < 2 * tolerance) & (gain < tolerance)
-        if accept.all():
-            x, value, g = trial, new_value, new_gradient
-        else:
+        # The density may have kept these arrays.
+        trial, new_value, new_gradient = trial.copy(), new_value.copy(), new_gradient.copy()
+        # Few runs refuse a step at once, and single numbers are then quicker than masks.
+        for run in (~accept).nonzero()[0].tolist():
             # The maximum of the parabola through the last two points, kept within [0.1, 0.5].
-            shrink = np.fmin(0.5, np.fmax(0.1, slope / (2 * (slope - gain))))
-            stuck = ~(moved > SHORTEST_STEP * abs(x).max(1)) | (abs(slope) < noise)
-            length, ended = np.where(accept, length, t * shrink), np.where(accept, ended, stuck)
-            x, g = np.where(accept[:, None], trial, x), np.where(accept[:, None], new_gradient, g)
-            value, moved = np.where(accept, new_value, value), np.where(accept, moved, 0.0)
+            peak = slope[run] / (2 * (slope[run] - gain[run]))
+            length[run] = t[run] * (min(peak, 0.5) if peak > 0.1 else 0.1)
+            shortest = SHORTEST_STEP * np.maximum.reduce(abs(x[run]))
+            ended[run] = not moved[run] > shortest or abs(slope[run]) < noise
+            trial[run], new_gradient[run], new_value[run] = x[run], g[run], value[run]
+            moved[run] = 0
+        x, value, g = trial, new_value, new_gradient
         reach = np.maximum(reach, STEP_GROWTH * moved)
         ended |= norm == 0
     found = points, values, covariances, arrived

@@ -13,6 +13,10 @@ Rows = NDArray[np.bool_]
 REMEMBERED_STEPS, FADING, LEAST_SPREAD = 10, 0.95, 1e-12
 
 
+def dots(left: Array, right: Array) -> Array:
+    return np.add.reduce(left * right, 1)
+
+
 @dataclass
 class Dense:
     """BFGS."""
@@ -27,11 +31,11 @@ class Dense:
 
     def learn(self, rows: Rows, step: Array, change: Array, curvature: Array) -> None:
         """`change` is the fall of the gradient over `step`, and `curvature` their product."""
-        rho, pulled = 1 / curvature[:, None], self.times(change)
-        half = rho * ((1 + rho * (pulled * change).sum(1)[:, None]) * step / 2 - pulled)
-        outer = step[:, :, None] * half[:, None, :]
-        updated = self.matrices + outer + outer.transpose(0, 2, 1)
-        np.copyto(self.matrices, updated, where=rows[:, None, None])
+        pulled, pair = self.times(change), np.empty((len(step), 2, step.shape[1]))
+        lengths = (1 + dots(pulled, change) / curvature) / 2
+        pair[:, 0], pair[:, 1] = step, (lengths[:, None] * step - pulled) / curvature[:, None]
+        pair[~rows] = 0
+        self.matrices += pair.transpose(0, 2, 1) @ pair[:, ::-1].copy()
 
 
 @dataclass

@@ -23,6 +23,11 @@ IN_HASTE = ContextVar("in_haste", default=False)
 """Whether a hasty evaluation is under way, however many densities lie between it and the model."""
 
 
+def as_array(tensor: Tensor) -> NDArray[np.float64]:
+    """On the host. Forcing that takes four times as long where it is not needed."""
+    return tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu)
+
+
 @dataclass(frozen=True)
 class Chains:
     """The draws of one MCMC run, after warm-up."""
@@ -210,11 +215,16 @@ class Density(ABC):
             self.observer()
         if gradients is None:
             return values.nan_to_num(-math.inf, -math.inf, -math.inf), None
-        # One sum shows that the whole batch is sound, but a device would have to be waited for.
-        if values.is_cpu and math.isfinite(values.sum().item() + gradients.sum().item()):
+        # Most batches are sound throughout, but to see that a device would have to be waited for.
+        if values.is_cpu and _is_finite(values) and _is_finite(gradients):
             return values, gradients
         sound = (values + gradients.sum(-1)).isfinite()
         return values.where(sound, -math.inf), gradients.where(sound[:, None], 0.0)
+
+
+def _is_finite(tensor: Tensor) -> bool:
+    finite = np.isfinite(as_array(tensor))
+    return np.count_nonzero(finite) == finite.size
 
 
 class Derived(Density):

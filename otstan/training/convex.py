@@ -36,6 +36,8 @@ FOCUS_ROUNDS = 6
 # A map's largest bias is about a tenth of the root of its divergence. At this divergence times
 # the number of draws, that is a third of their Monte Carlo error, and they need no correction.
 UNCORRECTED_DIVERGENCE = 10.0
+# A cheap model aims this much less high, since it loses little if correction is needed after all.
+CHEAP_LENIENCY = 4.0
 # Correction costs an evaluation a draw. Training to avoid it may cost this share of that.
 REFINING_SHARE = 0.25
 # A cheap model's points are used once, and correction does the rest. A dear one's are wrung out.
@@ -70,9 +72,10 @@ def worth_refining(job: Job) -> bool:
 def training_plan(job: Job) -> Plan:
     """By what an evaluation costs, beside a step of training on that point."""
     options, density = job.options, job.density
-    if worth_refining(job):
-        return replace(HARD, goal=UNCORRECTED_DIVERGENCE / options.draws)
     step = STEP_COST + STEP_COST_PER_PARAMETER * _size(job, density.dim)
+    if worth_refining(job):
+        goal = UNCORRECTED_DIVERGENCE / options.draws
+        return replace(HARD, goal=goal * (CHEAP_LENIENCY if density.cost < step else 1))
     if density.cost > DEAR_STEPS * step:
         return HARD
     return LIGHT if density.cost < step and options.correct and options.family == "auto" else USUAL

@@ -101,9 +101,8 @@ def _step(
     slack = min(SLACK_SHARE * float(now.weights @ now.residuals.square()), LARGEST_SLACK)
 
     def tried(step: Tensor) -> tuple[_Fitted, float]:
-        reading = _settled(
-            now.reading.under(moved(now.reading.potential, step)), now.weights, slack
-        )
+        potential = moved(now.reading.potential, step)
+        reading = _settled(now.reading.under(potential), now.weights, slack)
         trial = now if reading is None else _assess(reading, log_w, log_g, covering)
         return trial, now.loss - trial.loss
 
