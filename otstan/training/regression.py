@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from otstan.correction.weights import Pool
 from otstan.job import Job
@@ -41,6 +42,9 @@ FIRST_DAMPING, DAMPING_STEP, TRIALS = 0.05, 4.0, 6
 INVERSE_TOLERANCE = 1e-2
 # The points follow a step until the mean square of what is left is this share of the misfit.
 SLACK_SHARE, LARGEST_SLACK, NEWTON_STEPS = 0.02, 2e-3, 3
+# What a step of the units does beyond its first order mostly shifts the means and the sds. In a
+# close map that is most of their bias, so a round ends with a step of the quadratic alone.
+QUADRATIC_BELOW, QUADRATIC_DAMPING = 0.01, 1e-3
 State = TypeVar("State")
 
 
@@ -93,21 +97,30 @@ def _settled(reading: Reading, weights: Tensor, slack: float) -> Reading | None:
 
 
 def _step(
-    now: _Fitted, log_w: Tensor, log_g: Tensor, covering: bool, damping: float
+    now: _Fitted, log_w: Tensor, log_g: Tensor, covering: bool, damping: float, *, last: bool
 ) -> tuple[_Fitted, float]:
     root = now.weights.sqrt()
     design = now.reading.scores().nan_to_num_(0, 0, 0)
     design = design.sub_((design @ now.weights.float())[:, None]).mul_(root.float())
+    fisher = (design @ design.mT).double()
     slack = min(SLACK_SHARE * float(now.weights @ now.residuals.square()), LARGEST_SLACK)
 
-    def tried(step: Tensor) -> tuple[_Fitted, float]:
-        potential = moved(now.reading.potential, step)
-        reading = _settled(now.reading.under(potential), now.weights, slack)
-        trial = now if reading is None else _assess(reading, log_w, log_g, covering)
-        return trial, now.loss - trial.loss
+    def from_there(start: _Fitted, size: int, damping: float) -> tuple[_Fitted, float]:
+        """A step in the first `size` parameters."""
 
-    gradient = design @ (root * now.residuals).float()
-    return damped_step(now, (design @ design.mT).double(), gradient.double(), damping, tried)
+        def tried(step: Tensor) -> tuple[_Fitted, float]:
+            potential = moved(start.reading.potential, pad(step, (0, len(design) - size)))
+            reading = _settled(start.reading.under(potential), now.weights, slack)
+            trial = start if reading is None else _assess(reading, log_w, log_g, covering)
+            return trial, start.loss - trial.loss
+
+        gradient = (design[:size] @ (root * start.residuals).float()).double()
+        return damped_step(start, fisher[:size, :size], gradient, damping, tried)
+
+    after, damping = from_there(now, len(design), damping)
+    if last and after.loss < QUADRATIC_BELOW:
+        after = from_there(after, parameter_count(len(now.reading.x), 0), QUADRATIC_DAMPING)[0]
+    return after, damping
 
 
 def damped_step(
@@ -157,9 +170,9 @@ class Regression:
             log_w = (log_p - log_g).log_softmax(0)
             reading = Reading.at(transport.potential, x.mT.contiguous(), z.mT.contiguous())
             now = _assess(reading, log_w, log_g, covering)
-            for _ in range(self.steps):
-                damping = max(self.damping, self.least)
-                now, self.damping = _step(now, log_w, log_g, covering, damping)
+            for index in range(1, self.steps + 1):
+                damping, last = max(self.damping, self.least), index == self.steps
+                now, self.damping = _step(now, log_w, log_g, covering, damping, last=last)
         self.memory = ((now.reading.x + now.reading.step).mT, z, log_p, log_g)
         potential = now.reading.potential
         return transport.replace(
