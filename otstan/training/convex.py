@@ -41,9 +41,9 @@ CHEAP_LENIENCY = 4.0
 # Correction costs an evaluation a draw. Training to avoid it may cost this share of that.
 REFINING_SHARE = 0.25
 # A cheap model's points are used once, and correction does the rest. A dear one's are wrung out.
-LIGHT, USUAL, HARD = Plan(1, 3, goal=0.04), Plan(), Plan(3, 4, recycles=True)
+LIGHT, USUAL, HARD = Plan(1, 3, goal=0.04), Plan(), Plan(3, 4)
 # A step takes about so many microseconds a point, and a dear evaluation as long as so many steps.
-STEP_COST, STEP_COST_PER_PARAMETER, DEAR_STEPS = 3.0, 0.02, 10
+STEP_COST, STEP_COST_PER_PARAMETER, DEAR_STEPS = 1.0, 0.02, 10
 
 
 def _family(job: Job, dim: int) -> Convex:

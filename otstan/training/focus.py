@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
 from otstan.correction.weights import Pool
@@ -11,6 +13,8 @@ from otstan.maps.proposal import CHECKING_SHARES, Defensive
 
 # A point is under-served when its weight would be this many times the average.
 HEAVY_WEIGHT, WEIGHT_CAP = 2.0, 20.0
+# Inverting the map is costly, so only points that their own round's map left this short are tried.
+SUSPECT_WEIGHT = 1.1
 # Nothing is gained if such points hold less than this share of the posterior.
 SMALLEST_MASS = 0.002
 MOST_FOCI, FEWEST_MEMBERS, FOCUSED_SHARE = 6, 3, 0.12
@@ -25,13 +29,16 @@ def focused(transport: TransportMap, seen: Pool) -> Defensive:
     extreme in them.
     """
     plain = Defensive(transport)
-    x = transport.inverse(seen.points)
-    log_proposal = transport.push(x)[1] + plain.log_ratio(x)
-    ratios = (seen.log_density - seen.log_mass - log_proposal).exp().nan_to_num(0)
-    heavy = ratios > HEAVY_WEIGHT
-    if seen.weights[heavy].sum() < SMALLEST_MASS:
+    log_p = seen.log_density - seen.log_mass
+    rows = (log_p - seen.log_map > math.log(SUSPECT_WEIGHT)).nonzero()[:, 0]
+    if seen.weights[rows].sum() < SMALLEST_MASS:
         return plain
-    x, need = x[heavy], (seen.weights * ratios.clamp(max=WEIGHT_CAP))[heavy]
+    x, weights = transport.inverse(seen.points[rows]), seen.weights[rows]
+    ratios = (log_p[rows] - transport.push(x)[1] - plain.log_ratio(x)).exp().nan_to_num(0)
+    heavy = ratios > HEAVY_WEIGHT
+    if weights[heavy].sum() < SMALLEST_MASS:
+        return plain
+    x, need = x[heavy], (weights * ratios.clamp(max=WEIGHT_CAP))[heavy]
     directions = plain.directions()
     along = x if directions is None else x @ directions.mT
     clusters = torch.cat([along, -along], dim=1).argmax(1)

@@ -94,8 +94,7 @@ def _convex(
     for doublings in range(DOUBLINGS + 1):
         if to_beat is None:
             yield Trained.of(Defensive(first), gaussian)
-        plan = training_plan(job)
-        seen = [to_beat] if to_beat and plan.recycles else []
+        plan, seen = training_plan(job), [to_beat] if to_beat else []
         best = within_budget(convex_rounds(job, job.density, first, plan, seen), first)
         proposal = proposal_for(best, seen)
         if to_beat is None:

@@ -54,10 +54,8 @@ class Plan:
 
     remembered: int = 3
     """Rounds."""
-    steps: int = 2
+    steps: int = 3
     goal: float = GOAL
-    recycles: bool = False
-    """Whether to learn from the points that checked the map before."""
 
 
 @dataclass(frozen=True)
