@@ -8,6 +8,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from otstan.checks.improper import moved_names
 from otstan.checks.probe import SHORT_COST
 from otstan.job import Job
 from otstan.multilevel.choice import Examined, Multilevel
@@ -71,6 +72,17 @@ class Climb:
     def stranded(self) -> bool:
         """Whether chains ran, and barely left their starts."""
         return self.attempt.sampler.has("stranded")
+
+    def hold_to_landmarks(self) -> None:
+        """Refuse trusted draws that lack a mode which any earlier rung had found."""
+        if not (self.sample and self.job.density.dim) or self.attempt.sampler.faults:
+            return
+        points = self.sample.points
+        for landmarks in self.multilevel.landmarks:
+            if lost := landmarks.lost(points):
+                moved = points[0].index_fill(0, lost[0], float(points[0, lost[0]]) + 1)
+                self.attempt.find("lost", moved_names(self.job.density, points[0], moved), lost[1])
+                self.sample = None
 
     def describe(self, notes: Sequence[str]) -> None:
         """Put these notes, and the modes in hand, in place of those on the map before."""

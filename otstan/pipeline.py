@@ -34,6 +34,7 @@ def solve(job: Job) -> Solution:
         ascend_ladder(climb, RUNGS)
     except BudgetExhausted:
         climb.attempt.sampler = climb.attempt.sampler.out_of_budget()
+    climb.hold_to_landmarks()
     return Solution(climb.attempt.sampler, climb.sample or climb.attempt.sampler.own(job))
 
 

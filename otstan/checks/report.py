@@ -59,6 +59,10 @@ NON_CENTRE = (
     "Write {names} non-centred: declare standardised values as the parameters, and scale and "
     "shift those."
 )
+NON_CENTRE_DEEP = (
+    "If a scale is nearly zero there, write the values that it scales non-centred. Otherwise fit "
+    "each mode apart, with priors or bounds that rule out the others."
+)
 COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
 FAILED = "The MCMC chains failed their checks: "
 
@@ -99,6 +103,11 @@ WORDS: dict[str, tuple[str, ...]] = {
         "The posterior has more modes than could be found: each of two tempered populations "
         "missed {:.0%} of the mass that the other reached.",
         JOIN_MODES,
+    ),
+    "lost": (
+        "The draws lack a mode at another value of {names}, which holds about {:.0%} of the "
+        "posterior.",
+        NON_CENTRE_DEEP,
     ),
     "diverged": (FAILED + "{:.2%} of their trajectories diverged.", COMPARE),
     "disagree": (FAILED + "they disagree about {names} (R-hat {:.3g}).", IDENTIFY, COMPARE),

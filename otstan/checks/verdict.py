@@ -19,7 +19,7 @@ RULES_OUT: dict[str, tuple[str, ...]] = {
         ("importance",): "uneven",
         ("map", "importance"): "uncovered missed stray many_peaks",
         EVERY: "improper rounded budget unseen diverged disagree apart slow unvisited unexplored "
-        "one_start wrong_form rough_mass fault",
+        "lost one_start wrong_form rough_mass fault",
     }.items()
     for kind in kinds.split()
 }

@@ -15,6 +15,7 @@ from otstan.maps.groups import Grouping
 from otstan.multilevel.design import START_RADII, Design, Summit, separate
 from otstan.multilevel.frames import LARGEST_FRAME, coupled
 from otstan.multilevel.given import Given
+from otstan.multilevel.landmarks import Landmarks
 from otstan.multilevel.structure import CROSSED_LEVELS, Structure
 from otstan.multilevel.training import Fitted, fit_conditional, polished
 from otstan.sampling.sampler import Attempt
@@ -52,6 +53,7 @@ class Multilevel:
         self.job, self.draws = job, draws
         self.leads: list[Tensor] = []
         """Whole points in modes that no conditional map could cover."""
+        self.landmarks: list[Landmarks] = []
         self.examined: list[Examined] = []
         self.tried: set[tuple[int, ...]] = set()
         source = job.options.warm_start
@@ -114,7 +116,7 @@ class Multilevel:
                     return
                 found = separate(job, grouping, start, scale @ scale.mT)
         if found:
-            fitted = fit_conditional(job, *found, nested)
+            fitted = fit_conditional(job, *found, self.landmarks, nested)
             self.leads += found[0].leads
             if fitted:
                 yield replace(fitted, expected=earlier.divergence)
@@ -136,7 +138,7 @@ class Multilevel:
             with job.stage("start"):
                 found = reading(structure)
             if found:
-                fitted = fit_conditional(job, *found)
+                fitted = fit_conditional(job, *found, self.landmarks)
                 self.leads += found[0].leads
                 if fitted:
                     yield fitted

@@ -25,6 +25,9 @@ from otstan.targets.density import Density, Derived
 # the last step promised less than the second number in all, and the third in any one group.
 TIGHT_GAIN, LOOSE_GAIN, GROUP_GAIN = 1e-3, 1.0, 0.05
 TIGHT_ITERATIONS, LOOSE_ITERATIONS = 14, 10
+# A local that is a little off pulls on the globals in inverse proportion to its sd. Where that is
+# below 1 / STIFF, a gradient waits for a step that began near the solution.
+STIFF = 1e3
 # Beyond this gain, rounding spoils even the exact step of a Gaussian.
 EXACT_GAIN = 1e5
 # A step that lowers the bound by more than this many nats is cut to this share.
@@ -170,8 +173,9 @@ class Marginal(Derived):
 
         for iteration in range(last + 1):
             step = natural_step(self.whole, self.grouping, places, now, signs)
-            figures = step.bound, step.gains.sum(1), step.gains.amax(1), step.exact
-            bound, gain, largest, exact = torch.stack(figures).numpy(force=True)
+            figures = [step.bound, step.gains.sum(1), step.gains.amax(1), step.exact]
+            figures.append(now.diagonal.amax((1, 2)))
+            bound, gain, largest, exact, narrowest = torch.stack(figures).numpy(force=True)
             if not iteration:
                 first = bound
             better = bound > bounds[live] - SLACK
@@ -180,6 +184,7 @@ class Marginal(Derived):
             if tight:
                 near = (gain < TIGHT_GAIN) | (near & stalled & (gain < SLACK))
                 near &= iteration >= self.fewest_steps
+                near &= (narrowest < STIFF) | (gains[live] < SLACK)
             near |= (exact > 0) & (gain < (0 if tight else EXACT_GAIN))
             rows = live[better]
             bounds[rows], gains[rows], settled[rows] = bound[better], gain[better], near[better]

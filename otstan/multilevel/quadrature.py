@@ -208,7 +208,7 @@ def natural_step(
     inverse = _inverse(root)
     half = times(inverse.mT, pull)
     squares = summed(root.square(), -2)
-    gains, rates = _gains(root, squares, half), bend / squares
+    gains, rates = _gains(root, squares, half), _rates(bend, squares, straight)
     if bridge:
         links = _product(inverse.mT, scores[1 + size : 1 + dim].movedim(0, -1))
         step = _bridge_step(read.movedim(0, 1).flatten(2) @ lines.flatten(1, 2), links, half)
@@ -269,6 +269,11 @@ def _gains(root: Tensor, squares: Tensor, half: Tensor) -> Tensor:
     return summed(squares.addcmul(half, half).mul_(0.5).sub_(logs))
 
 
+def _rates(bend: Tensor, squares: Tensor, straight: Tensor) -> Tensor:
+    """How fast the curvature changes. Over a move of 10^5 sd, even a rounding error would tell."""
+    return (bend / squares).masked_fill_(straight[..., None], 0)
+
+
 def _scaled(move: Tensor, rates: Tensor, fall: float) -> Tensor:
     """Newton's step, made exact where the curvature changes exponentially along it.
 
@@ -315,9 +320,8 @@ def _bridge_step(moments: Tensor, links: Tensor, half: Tensor) -> _Bridge:
     own = times(inverse.mT, pull)
     squares = summed(root.square(), -2)
     gain = _gains(root, squares, own) + links.square().sum((1, 2))[:, None] / 2
-    return _Bridge(
-        inverse[:, 0], _scaled(times(inverse, own), bend / squares, 0)[:, 0], gain, straight
-    )
+    move = _scaled(times(inverse, own), _rates(bend, squares, straight), 0)
+    return _Bridge(inverse[:, 0], move[:, 0], gain, straight)
 
 
 def _pulled(spread: Tensor, gradients: Tensor) -> Tensor:

@@ -44,6 +44,8 @@ MOST_SIGNS, SIGN_ITERATIONS = 12, 40
 SPARSER = 4
 # Beyond this many sd, the kinks of a line that follows the local map are the map's own.
 FOLLOWED = 100.0
+# So far down a log scale, its neck has closed.
+DEEP = 12.0
 
 
 def ascents(job: Job, design: Design, found: Summit, *, dispersed: bool) -> Ascent:
@@ -81,9 +83,7 @@ def by_scans(
         extra = min(LINE_READINGS, MOST_READINGS // len(mixed))
         dense = scan_point(view, u, mixed, extra)
         scans.append(dense)
-        # A kink shows best where the likelihood falls least: for a non-centred scale, at zero.
-        origin = torch.zeros_like(u).index_copy(0, shared, gaussian.center)
-        bare = scan_point(job.density, origin, mixed, extra)
+        bare = scan_point(job.density, _closed(design, gaussian.center, mixed), mixed, extra)
         signs += _signs(bare, bare.kinks(), shared)
         signs += _signs(dense, [s for s in dense.kinks() if abs(s.offset) < FOLLOWED], shared)
     places = [point[shared] for scan in scans for point in strays(scan, CREST_SHARE)]
@@ -106,6 +106,24 @@ def by_scans(
             if distance > TAILS_REACH or _has_valley(design, found, point, value):
                 leads.append(point)
     return leads, Extent.of([still])
+
+
+def _closed(design: Design, center: Tensor, moving: list[int]) -> Tensor:
+    """The whole point at which these globals move the likelihood least, and so show kinks best.
+
+    For a scale it has the locals that its neck closes on. Otherwise they are zero.
+    """
+    grouping = design.grouping
+    units = identity(center)[[grouping.shared.tolist().index(index) for index in moving]]
+    with design.marginal.solving(-math.inf):
+        solved = design.marginal.solve(center + DEEP * torch.cat([0 * units[:1], units, -units]))
+    logs = solved.shapes.diagonal.log().flatten(1).amax(1)
+    narrowing = (logs - logs[0]).where(solved.misfits.isfinite(), 0.0)
+    if not narrowing.max() > DEEP / 2:
+        return center.new_zeros(grouping.dim).index_copy(0, grouping.shared, center)
+    deepest = solved[narrowing.argmax()[None]]
+    point = grouping.place(deepest.shared, deepest.shapes.mean)[0]
+    return point.index_copy(0, grouping.shared, center)
 
 
 def _signs(scan: Scan, spots: list[Spot], shared: Tensor | slice) -> list[tuple[Tensor, Tensor]]:
@@ -172,7 +190,9 @@ def by_ascents(design: Design, found: Summit, runs: Ascent) -> list[Tensor]:
         value = float(design.marginal(point[None]))
         room = math.log1p(float(found.gaussian.whiten(point[None]).norm()))
         if value + room > found.value - LIGHTEST_NATS and _has_valley(design, found, point, value):
-            known.append(around_summit(design.marginal, point, covariance)[0])
+            gaussian, settled = around_summit(design.marginal, point, covariance)
+            strayed = not settled and gaussian.whiten(point[None]).norm() > RETURNED
+            known.append(gaussian.replace(center=point) if strayed else gaussian)
             values.append(max(value, float(design.marginal(known[-1].center[None]))))
     masses = torch.stack([v + mode.scale_log_det() for v, mode in zip(values, known, strict=True)])
     pairs = list(zip(known, matters(known, masses), strict=True))[1:]

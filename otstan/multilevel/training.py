@@ -19,6 +19,7 @@ from otstan.maps.proposal import TRAINING_SHARES, Blend, Defensive, Proposal
 from otstan.multilevel.design import Design, Summit, balanced
 from otstan.multilevel.given import Given
 from otstan.multilevel.heir import Heir
+from otstan.multilevel.landmarks import Landmarks
 from otstan.multilevel.marginal import Solved
 from otstan.multilevel.necks import stray_groups
 from otstan.multilevel.sampler import ConditionalSampler
@@ -63,9 +64,12 @@ class Fitted:
 
 
 def fit_conditional(
-    job: Job, design: Design, found: Summit, earlier: Nested | None = None
+    job: Job, design: Design, found: Summit, seen: list[Landmarks], earlier: Nested | None = None
 ) -> Fitted | None:
-    """None if the globals' marginal has no mode to build on, or more than a map can cover."""
+    """None if the globals' marginal has no mode to build on, or more than a map can cover.
+
+    Several modes are added to `seen` in either case.
+    """
     if not (found.settled and design.parts):
         return None
     marginal, extent = design.marginal, None
@@ -89,8 +93,10 @@ def fit_conditional(
             places += [design.point(place)[None] for place in leads]
     if leads:
         with job.stage("training"):
+            seen.append(Landmarks.of(design, found, leads))
             design.map, marginal.floor = None, -math.inf
             shared = _several(inner, design, torch.stack([gaussian.center, *leads]))
+            seen += [Landmarks(design.grouping.shared, shared[2])] if shared else []
             sampler = _sampler(job, design, *shared) if shared else None
         design.leads += [] if sampler else places
     if sampler is None:

@@ -24,4 +24,5 @@ def noisy(density: Density, points: Tensor, values: Tensor) -> Tensor:
     near = density.hastily(torch.cat([points * (1 + nudge) for nudge in NUDGES]))
     near = near.view(len(NUDGES), -1)
     bends = (near + near.flip(0) - 2 * values).abs().nan_to_num(0, 0, 0)
-    return bends.amax(0) > NOISY_NATS
+    # A density that is solved for may miss one neighbour, where rounding would move them all.
+    return (bends.amin(0) if density.dear else bends.amax(0)) > NOISY_NATS
