@@ -82,9 +82,11 @@ def adam_steps(
     gradient: Callable[[TransportMap], Sequence[Tensor]],
     rates: Sequence[Tensor | float],
     steps: int,
+    decay: float = DECAYS[1],
 ) -> Iterator[TransportMap]:
     """Ascend with Adam and a cosine schedule, at one rate for each parameter tensor.
 
+    `decay` is that of the squared gradients' mean.
     Written out because importing torch.optim's machinery takes longer than most fits.
     """
     shapes = [tensor.shape for tensor in transport.parameters()]
@@ -106,8 +108,8 @@ def adam_steps(
             parts = gradient(rebuilt(flat.clone().requires_grad_()))
         slope = torch.cat([part.flatten() for part in parts]).nan_to_num(0, 0, 0)
         mean.lerp_(slope, 1 - DECAYS[0])
-        square.lerp_(slope.square(), 1 - DECAYS[1])
-        spread = (square / (1 - DECAYS[1] ** step)).sqrt() + 1e-12
+        square.lerp_(slope.square(), 1 - decay)
+        spread = (square / (1 - decay**step)).sqrt() + 1e-12
         pace = min(1, step / WARM_UP_STEPS) * (1 + math.cos(math.pi * step / (steps + 1))) / 2
         flat = flat + pace / (1 - DECAYS[0] ** step) * rate * mean / spread
         yield rebuilt(flat)

@@ -32,6 +32,8 @@ BALANCE_POINTS, SMALL_BALANCE_POINTS = 2**15, 2**12
 BALANCE_STEPS, BALANCE_TOLERANCE, BALANCE_SMOOTHING = 40, 5e-4, 0.05
 RECENTERINGS = 3
 STEPS, BATCH, COSTLY_BATCH, RATE = 250, 512, 192, 0.04
+# A rare point on a border has a huge score. Adam must soon forget it, or training stalls there.
+DECAY = 0.9
 # Each point costs d³. Corrected draws do not depend on this map, so past this d its batch shrinks.
 FULL_BATCH_DIM, SMALLEST_BATCH = 20, 32
 # The Gaussians stand in for the posterior, at no cost, when they are this close to it.
@@ -126,7 +128,7 @@ def cover(
     def gradient(current: TransportMap) -> Sequence[Tensor]:
         return score_gradient(current, target, current.reference(batch, job.generator))
 
-    last = within_budget(adam_steps(first, gradient, rates, STEPS), first)
+    last = within_budget(adam_steps(first, gradient, rates, STEPS, DECAY), first)
     if count > 1 and cells is gates:
         last = _balanced(last, cells, gap, x, by_cell=False)
     return max((first, last), key=lambda m: _overlap(m, target, x[:JUDGING_POINTS]))

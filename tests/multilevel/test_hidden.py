@@ -5,16 +5,35 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from scipy import special, stats
 
 import otstan
 from benchmarks.trial import RIGHT, measure, outcome
 from benchmarks.trial_cases import Case
 from benchmarks.trial_laws import Component, Hierarchy
+from otstan.job import Job
+from otstan.maps.groups import Grouping
+from otstan.multilevel.design import Design
+from otstan.options import Options
+from otstan.stan import open_model
 
 MU, LOG_TAU = 0, 1
 CENTRED = "z ~ normal(mu, tau); y ~ normal(z, 0.3);"
 NONCENTRED = "z ~ std_normal(); y ~ normal(mu + tau * z, 0.3);"
+
+
+def with_second_mode(tmp_path, centred, varied, place, width, named):
+    """A fit whose second mode has a third of the mass, and its exact law."""
+    y = np.random.default_rng(1).normal(1, 2.5, 30)
+    slab = Component(0.0, np.zeros(2), np.array([5.0, 1.5]))
+    other = Component(0.0, np.zeros(2), slab.width.copy(), named=named)
+    other.location[varied], other.width[varied] = place, width
+    law = Hierarchy([slab], y, np.ones(30), centred, varied)
+    odds = np.log(0.5) + law.log_likelihood(slab) - law.log_likelihood(other)
+    law = replace(law, components=[slab, replace(other, log_weight=odds)])
+    (tmp_path / "m.stan").write_text(law.program)
+    return otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False), law
 
 
 @pytest.mark.slow
@@ -27,23 +46,46 @@ NONCENTRED = "z ~ std_normal(); y ~ normal(mu + tau * z, 0.3);"
         (False, MU, -12, 1, False),
         (False, LOG_TAU, 6, 0.05, False),
         (True, LOG_TAU, -11, 0.06, True),
+        (True, LOG_TAU, -8, 0.06, False),
+        (True, LOG_TAU, -14, 0.3, False),
     ],
-    ids=["named spike", "spike", "far and narrow", "far and wide", "far scale", "deep neck"],
+    ids=["named spike", "spike", "far and narrow", "far and wide", "far scale", "deep neck"]
+    + ["unnamed in a neck", "deeper neck"],
 )
 def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
-    y = np.random.default_rng(1).normal(1, 2.5, 30)
-    slab = Component(0.0, np.zeros(2), np.array([5.0, 1.5]))
-    other = Component(0.0, np.zeros(2), slab.width.copy(), named=named)
-    other.location[varied], other.width[varied] = place, width
-    law = Hierarchy([slab], y, np.ones(30), centred, varied)
-    odds = np.log(0.5) + law.log_likelihood(slab) - law.log_likelihood(other)
-    law = replace(law, components=[slab, replace(other, log_weight=odds)])
-    (tmp_path / "m.stan").write_text(law.program)
-    fit = otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False)
+    fit, law = with_second_mode(tmp_path, centred, varied, place, width, named)
     draws = np.column_stack([fit.stan_variable(name) for name in ("mu", "log_tau", "effect")])
     assert fit.diagnose().verdict != "unreliable"
     judged = Case(1, "multilevel", law, 1, 0).judge(draws, fit.diagnose().ess)
     assert judged["right"], judged["worst"]
+
+
+@pytest.mark.slow
+def test_a_mode_too_deep_for_any_map_is_not_dropped_in_silence(tmp_path):
+    with pytest.warns(otstan.OtstanWarning, match="lack a mode at another value of log_tau"):
+        fit, _ = with_second_mode(tmp_path, True, LOG_TAU, -21, 0.3, True)
+    assert fit.diagnose().verdict == "unreliable"
+    fit.save(tmp_path / "fit.otstan")
+    with pytest.warns(otstan.OtstanWarning, match="lack a mode"):
+        otstan.load(tmp_path / "fit.otstan").sample(100, seed=1)
+
+
+def test_gaussian_groups_are_solved_in_two_steps_from_a_million_sd_away(tmp_path):
+    y = np.random.default_rng(1).normal(1, 2.5, 30)
+    (tmp_path / "m.stan").write_text(
+        """data { vector[30] y; } parameters { real mu, log_tau; vector[30] z; }
+        model { target += normal_lpdf(z | mu, exp(log_tau)) + normal_lpdf(y | z, 1); }"""
+    )
+    density = open_model(tmp_path / "m.stan", {"y": y})
+    job = Job(density, Options(), torch.Generator())
+    grouping = Grouping(torch.arange(2), torch.arange(2, 32)[:, None])
+    start = torch.from_numpy(np.append([1, -12], y))
+    marginal = Design(job, grouping, start, scale=np.exp(-12)).marginal
+    value = marginal(start[None, :2])
+    assert density.evaluations <= 2 * 3
+    assert float(value) == pytest.approx(stats.norm.logpdf(y, 1).sum(), abs=0.01)
+    slope = marginal.evaluate(torch.tensor([[0.5, -12.0]]).double(), gradient=True)[1][0, 0]
+    assert float(slope) == pytest.approx((y - 0.5).sum(), abs=0.01)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from otstan.potentials.activations import ACTIVATIONS
 from otstan.potentials.maximum import Maximum
 from otstan.potentials.quadratic import LowRank, Quadratic
 from otstan.potentials.ridge import Ridge
-from otstan.potentials.scores import moved, scores
+from otstan.potentials.scores import Reading, moved, scores
 
 DIM = 4
 
@@ -102,3 +102,19 @@ def test_scores_match_finite_differences(name):
     # The scores are in single precision.
     expected = (ahead - behind) / (2 * step)
     torch.testing.assert_close(direction @ table.double(), expected, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [*ACTIVATIONS, "mixed units"])
+def test_a_reading_follows_its_points_to_a_nearby_potential(name):
+    potential, x = POTENTIALS[name], normal(50, DIM, seed=14)
+    z = potential.gradient(x)
+    near = moved(potential, 0.003 * normal(len(scores(potential, x)), seed=15))
+    source = near.invert(z)
+    exact = -source.square().sum(1) / 2 - near.push(source)[1]
+    reading = Reading.at(potential, x.mT, z.mT).under(near)
+    before = -x.square().sum(1) / 2 - potential.push(x)[1]
+    assert (reading.log_q - exact).abs().max() < 0.01 * (before - exact).abs().max()
+    for _ in range(4):
+        reading = reading.refined()
+    torch.testing.assert_close(reading.log_q, exact)
+    torch.testing.assert_close(reading.inverse.permute(2, 0, 1), near.hessian(source).inverse())

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import stanli
 import torch
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import otstan
 from otstan.errors import DataError, OtstanWarning, ProgramError
-from otstan.stan import Program, cmdstan, coverage, embedded, mending, pruning, rewrite
+from otstan.stan import Program, cmdstan, coverage, embedded, fusion, mending, pruning, rewrite
 from otstan.stan.mending import control
+from otstan.stan.syntax import parse
 
 FUNCTIONS = """functions {
   real added_lp(real x) { target += -x ^ 2; return x; }
@@ -304,7 +305,7 @@ def test_loops_that_the_engine_gets_wrong(load, normal_points, statement, truth)
 def test_loops_are_fused_only_where_that_changes_nothing():
     text = """parameters {{ vector[3] v; vector[12] u; }}
         model {{ for (n in 1:12) {} ~ normal(0, 1); }}"""
-    fused = [embedded._checked(text.format(y), "{}", 1).fused for y in ("v[1] - u[n]", "v - u[n]")]
+    fused = [embedded.load(text.format(y), "{}", 1).fused for y in ("v[1] - u[n]", "v - u[n]")]
     assert fused == [True, False] and not any(name.startswith("STANLI") for name in os.environ)
 
 
@@ -381,3 +382,26 @@ def test_the_library_at_its_edges(load, expression, truth):
     values, gradients = density.with_gradient(POINTS)
     np.testing.assert_allclose(values, truth(POINTS[:, 0]))
     np.testing.assert_allclose(gradients, truth(1) - truth(0))
+
+
+@pytest.mark.parametrize(
+    ("statement", "simplified"),
+    [
+        ("z[t] = y[t] + a * z[t - 1];", True),
+        ("z[t] = y[t] + a * y[t - 1];", False),
+        ("z[t] = y[t] + (a > 0 ? a : 0.2) * z[t - 1];", False),
+    ],
+)
+def test_only_a_plain_recurrence_is_simplified(load, statement, simplified):
+    y = np.random.default_rng(1).normal(size=60)
+    text = f"""data {{ vector[60] y; }} parameters {{ real a; }}
+        model {{ vector[60] z = y; for (t in 2:60) {statement} target += -dot_self(z); }}"""
+    assert fusion.has_recurrence(parse(text)) == simplified
+    z = (
+        signal.lfilter([1], [1, -0.7], y)
+        if "z[t - 1]" in statement
+        else y + 0.7 * np.append(0, y[:-1])
+    )
+    assert float(load(text, {"y": y})(torch.tensor([[0.7]], dtype=torch.float64))) == pytest.approx(
+        -z @ z, rel=1e-12
+    )

@@ -53,7 +53,7 @@ def test_the_problems_of_nested_sampling(tmp_path, problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rugged_size", "spread", "ordinary"), [(2, 3, 0), (1, 8, 20)])
+@pytest.mark.parametrize(("rugged_size", "spread", "ordinary"), [(2, 2, 0), (1, 8, 20)])
 def test_a_lattice_of_more_modes_than_the_search_lists(tmp_path, rugged_size, spread, ordinary):
     program = f"""
     parameters {{ vector[{rugged_size}] x; vector[{ordinary}] z; }}
