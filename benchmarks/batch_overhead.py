@@ -1,4 +1,4 @@
-"""What the batch path adds to a call into Stan, and what a second thread gains.
+"""What the batch path adds to a call into Stan, and what a second thread or collapsing gains.
 
 python benchmarks/batch_overhead.py
 """
@@ -18,6 +18,14 @@ LOGISTIC = Program(
     parameters { vector[10] beta; }
     model { beta ~ std_normal(); y ~ bernoulli_logit(X * beta); }""",
 )
+COLLAPSIBLE = {
+    "Linear regression, 10 predictors": "y ~ normal(X * beta, sigma);",
+    "Logistic, 100 groups": "hit ~ bernoulli_logit(effect[group]);",
+    "Normal, 100 groups": "y ~ normal(effect[group], sigma);",
+}
+COLLAPSIBLE_PROGRAM = """data { int N; matrix[N, 10] X; vector[N] y; array[N] int hit, group; }
+parameters { vector[10] beta; vector[100] effect; real<lower=0> sigma; }
+model { beta ~ std_normal(); effect ~ std_normal(); sigma ~ exponential(1); %s }"""
 
 
 def best_microseconds(calls, points):
@@ -63,6 +71,26 @@ def scaling(observations, size=512):
     print(f"{observations:>6} {one:>12.1f} {two:>12.1f} {one / two:>7.2f}")
 
 
+def collapsing(name, rows, size=64):
+    rng = np.random.default_rng(1)
+    data = {"N": rows, "X": rng.normal(size=(rows, 10)), "y": rng.normal(size=rows)}
+    data |= {"hit": rng.integers(2, size=rows), "group": 1 + rng.integers(100, size=rows)}
+    density = open_model(Program("m", COLLAPSIBLE_PROGRAM % COLLAPSIBLE[name]), data, threads=1)
+    points = torch.from_numpy(rng.normal(scale=0.3, size=(size, density.dim)))
+    began = perf_counter()
+    density(points[:1])
+    loading = perf_counter() - began
+    usual, collapsed = best_microseconds(
+        [
+            lambda: density._instance.batch.evaluate(points, True, True),
+            lambda: density._evaluate(points, True),
+        ],
+        size,
+    )
+    figures = f"{usual:>8.1f} {collapsed:>10.1f} {usual / collapsed:>7.1f} {loading:>10.3f}"
+    print(f"{name:<34} {rows:>7} {figures}")
+
+
 def main():
     torch.set_num_threads(1)
     print("A trivial model's gradient, in µs a point, Stan's own work included")
@@ -73,6 +101,11 @@ def main():
     print(f"{'N':>6} {'one thread':>12} {'two threads':>12} {'ratio':>7}")
     for observations in (100, 300, 1000, 10_000):
         scaling(observations)
+    print("\nA gradient on one thread in µs, and the seconds that collapsing adds to loading")
+    print(f"{'model':<34} {'N':>7} {'usual':>8} {'collapsed':>10} {'ratio':>7} {'loading':>10}")
+    for name in COLLAPSIBLE:
+        for rows in (3000, 100_000):
+            collapsing(name, rows)
 
 
 if __name__ == "__main__":

@@ -68,11 +68,9 @@ def measure_size(name: str, parameters: int, draws: int, device: str) -> dict:
 def size_rows(store: Store, other: str) -> list[list]:
     rows = []
     for size in SIZES:
-        runs = []
-        for device in ("cpu", other):
-            key = "-".join(map(str, [*size, device.replace(":", "")]))
-            store.forget([key], ours=True)
-            runs.append(store.ensure(key, partial(measure_size, *size, device)))
+        keys = {d: "-".join(map(str, [*size, d.replace(":", "")])) for d in ("cpu", other)}
+        store.forget(keys.values(), ours=True)
+        runs = [store.ensure(keys[d], partial(measure_size, *size, d)) for d in ("cpu", other)]
         if all(runs):
             seconds = [run["seconds"] for run in runs]
             verdicts = ", ".join(f"{run['verdict']} ({run['method']})" for run in runs)
