@@ -104,7 +104,7 @@ def main():
     print("\nA gradient on one thread in µs, and the seconds that collapsing adds to loading")
     print(f"{'model':<34} {'N':>7} {'usual':>8} {'collapsed':>10} {'ratio':>7} {'loading':>10}")
     for name in COLLAPSIBLE:
-        for rows in (3000, 100_000):
+        for rows in (3000, 50_000):
             collapsing(name, rows)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -21,6 +21,8 @@ from otstan.search.warm import warm_draws
 
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
+# Fewer draws than this could not show that a mode of 1% is lost, and later ones may be many.
+JUDGED_DRAWS = 2000
 # Another map or other chains could not undo these findings.
 FINAL = ("improper", "rounded", "unseen", "diverged", "unvisited", "unexplored")
 
@@ -75,9 +77,13 @@ class Climb:
 
     def hold_to_landmarks(self) -> None:
         """Refuse trusted draws that lack a mode which any earlier rung had found."""
-        if not (self.sample and self.job.density.dim) or self.attempt.sampler.faults:
+        job, sampler = self.job, self.attempt.sampler
+        if not (self.sample and job.density.dim and self.multilevel.landmarks) or sampler.faults:
             return
         points = self.sample.points
+        if len(points) < JUDGED_DRAWS:
+            more = replace(job, options=replace(job.options, draws=JUDGED_DRAWS))
+            points = sampler.climb(more)[1].points
         for landmarks in self.multilevel.landmarks:
             if lost := landmarks.lost(points):
                 moved = points[0].index_fill(0, lost[0], float(points[0, lost[0]]) + 1)

@@ -16,9 +16,9 @@ import bridgestan
 import numpy as np
 
 from otstan.stan import faults
+from otstan.stan.collapse import Collapsed
 from otstan.stan.columns import Columns, restored
 from otstan.stan.embedded import Built
-from otstan.stan.native import Native
 from otstan.stan.rows import MESSAGE, Array, Rows, pointer
 from otstan.stan.threads import Scheduler
 
@@ -65,7 +65,7 @@ class Batch:
         gradient: bool,
         propto: bool,
         meanwhile: Callable[[], None] | None = None,
-        quicker: Native | None = None,
+        quicker: Collapsed | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """Log densities, NaN where Stan throws, and gradients, on the device of `points`.
 
@@ -84,9 +84,7 @@ class Batch:
         results = staged.numpy() if pinned else np.empty(size)
         targets = [results[:count, None]]
         targets += [results[count:].reshape(count, dim)] if gradient else []
-        if quicker:
-            quicker.evaluate(host, targets)
-        else:
+        if not (quicker and quicker.evaluate(host, targets)):
             work = partial(self._density(gradient, propto).run, host, targets, failed=self._failed)
             self._schedulers["gradient" if gradient else "value"].run(work, count)
         if points.is_cpu:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from otstan.stan import embedded, fusion
+from otstan.stan.collapse import Collapsed
 from otstan.stan.engines import Instance
 from otstan.stan.native import Native
 from otstan.stan.rows import Array
@@ -40,14 +41,17 @@ class BulkWriter:
         enough = self._rows * SAVED_SECONDS >= batch.built.seconds
         return enough and (self._bare or batch.row_seconds(points) < CHEAP_ROW_SECONDS)
 
-    def constrain(self, points: Array, spare: Native | None = None) -> Array | None:
-        """The parameters and transformed parameters of some rows. `spare` is a copy already built.
+    def constrain(self, points: Array, spare: Collapsed | None = None) -> Array | None:
+        """The parameters and transformed parameters of some rows. `spare` is built already.
 
         None if the usual way is as quick, or if a row throws: only the usual way says why.
         """
         batch = self._instance.without_generated
         if batch.built is None or batch.columns(True, False).order is not None or not points.size:
             return None
-        model = spare if spare and self._bare else self._model if self._pays(points) else None
+        if spare and self._bare:
+            model: Native | None = spare.model
+        else:
+            model = self._model if self._pays(points) else None
         whole = model and model.width == self._instance.layout.generated_start
         return model.constrain(points) if model and whole else None

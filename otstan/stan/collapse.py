@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import re
 import tempfile
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +27,10 @@ from otstan.stan.rows import Array
 OPERATION_WORK, DENSITY_WORK = 16, 4
 # The work must fall to this share, or to the second if threads would not have helped with the rest.
 LARGEST_SHARE, LARGEST_SMALL_SHARE, SMALL_WORK = 0.25, 0.6, 12_000
+# A point is repeated after so many rows or batches, unless it is this far below the best so far.
+WATCHED_ROWS, WATCHED_BATCHES, RELEVANT_NATS = 512, 8, 1000.0
+# An error of so many nats moves no estimate that a million draws could show.
+NATS = 1e-4
 # With the optional islands off, these are branches and solvers. Their work is unknown, and they may
 # meet a refusal that only the BridgeStan interface reports.
 _OPAQUE = re.compile(r"= (ISLAND|LOOP|REGION_MAP|REDUCE_SUM|ODE|DAE|ALGEBRA_SOLVER|QUADRATURE)")
@@ -36,11 +40,37 @@ _ELEMENTWISE_DENSITY = re.compile(r"(?!.*(GLM|GROUPED|LINEAR_GAUSSIAN)).*_LP[DM]
 _STAGES = ("post_reroll_inplace", "collapse")
 
 
-@dataclass(frozen=True)
 class Collapsed:
-    model: Native
-    share: float
-    """Of the usual model's work."""
+    """It stays under watch, since its sums can cancel where a fit is tight and nowhere else.
+
+    That happens in a regression on raw timestamps. So the usual model repeats a batch's best point
+    now and then, and takes over for good if the two differ.
+    """
+
+    def __init__(self, model: Native, share: float, usual: fusion.Results) -> None:
+        self.model, self._usual = model, usual
+        self.share = share
+        """Of the usual model's work."""
+        self.trusted = True
+        self._unwatched, self._highest = WATCHED_ROWS, -math.inf
+
+    def evaluate(self, points: Array, targets: Sequence[Array]) -> bool:
+        """As `Native.evaluate`. False if the usual model must do that instead."""
+        if not (self.trusted and len(points)):
+            return False
+        self.model.evaluate(points, targets)
+        self._unwatched += max(len(points), WATCHED_ROWS // WATCHED_BATCHES)
+        if self._unwatched >= WATCHED_ROWS:
+            values = np.nan_to_num(targets[0][:, 0], nan=-math.inf, neginf=-math.inf)
+            value = float(values[best := values.argmax()])
+            if value > self._highest - RELEVANT_NATS:
+                self._unwatched, self._highest = 0, max(self._highest, value)
+                wanted, limit = (
+                    self._usual(points[best].copy()),
+                    NATS + fusion.RELATIVE * abs(value),
+                )
+                self.trusted = wanted is not None and abs(value - float(wanted[0])) < limit
+        return self.trusted
 
 
 def collapsed(built: Built) -> Collapsed | None:
@@ -61,7 +91,7 @@ def collapsed(built: Built) -> Collapsed | None:
         return None
     quicker = after / before <= (LARGEST_SMALL_SHARE if after < SMALL_WORK else LARGEST_SHARE)
     if quicker and fusion.agree(partial(_densities, model), usual, dim):
-        return Collapsed(model, after / before)
+        return Collapsed(model, after / before, usual)
     return None
 
 

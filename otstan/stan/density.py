@@ -34,7 +34,6 @@ from otstan.stan.collapse import Collapsed, collapsed
 from otstan.stan.data import check_data
 from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
-from otstan.stan.native import Native
 from otstan.stan.program import PathLike, Program
 from otstan.stan.rows import Array
 from otstan.stan.threads import available_cores
@@ -131,12 +130,8 @@ class StanDensity(Density):
         return collapsed(built) if built and self._usual_cost > LEAST_COLLAPSED_COST else None
 
     @property
-    def _quicker(self) -> Native | None:
-        return self._collapsed.model if self._collapsed else None
-
-    @property
     def cost(self) -> float:  # type: ignore[override]
-        share = self._collapsed.share if self._collapsed else 1.0
+        share = self._collapsed.share if self._collapsed and self._collapsed.trusted else 1.0
         return cost.ENTRY + share * (self._usual_cost - cost.ENTRY)
 
     @property
@@ -152,7 +147,7 @@ class StanDensity(Density):
     ) -> tuple[Tensor, Tensor | None]:
         self._check_shape(points)
         batch = self._instance.hasty if IN_HASTE.get() else self._instance.without_generated
-        return batch.evaluate(points, gradient, self._propto, meanwhile, self._quicker)
+        return batch.evaluate(points, gradient, self._propto, meanwhile, self._collapsed)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""
@@ -162,7 +157,7 @@ class StanDensity(Density):
             if failures:
                 rows = sorted(failures)
                 out[rows, : layout.generated_start] = self.outputs(points[rows], seed, False)
-        elif (bulk := self._bulk.constrain(host, self._quicker)) is not None:
+        elif (bulk := self._bulk.constrain(host, self._collapsed)) is not None:
             return bulk
         else:
             out, failures = instance.without_generated.constrain(host, transformed=True)

@@ -23,7 +23,7 @@ CENTRED = "z ~ normal(mu, tau); y ~ normal(z, 0.3);"
 NONCENTRED = "z ~ std_normal(); y ~ normal(mu + tau * z, 0.3);"
 
 
-def with_second_mode(tmp_path, centred, varied, place, width, named):
+def with_second_mode(tmp_path, centred, varied, place, width, named, **options):
     """A fit whose second mode has a third of the mass, and its exact law."""
     y = np.random.default_rng(1).normal(1, 2.5, 30)
     slab = Component(0.0, np.zeros(2), np.array([5.0, 1.5]))
@@ -33,7 +33,7 @@ def with_second_mode(tmp_path, centred, varied, place, width, named):
     odds = np.log(0.5) + law.log_likelihood(slab) - law.log_likelihood(other)
     law = replace(law, components=[slab, replace(other, log_weight=odds)])
     (tmp_path / "m.stan").write_text(law.program)
-    return otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False), law
+    return otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False, **options), law
 
 
 @pytest.mark.slow
@@ -63,7 +63,7 @@ def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
 @pytest.mark.slow
 def test_a_mode_too_deep_for_any_map_is_not_dropped_in_silence(tmp_path):
     with pytest.warns(otstan.OtstanWarning, match="lack a mode at another value of log_tau"):
-        fit, _ = with_second_mode(tmp_path, True, LOG_TAU, -21, 0.3, True)
+        fit, _ = with_second_mode(tmp_path, True, LOG_TAU, -21, 0.3, True, draws=20)
     assert fit.diagnose().verdict == "unreliable"
     fit.save(tmp_path / "fit.otstan")
     with pytest.warns(otstan.OtstanWarning, match="lack a mode"):

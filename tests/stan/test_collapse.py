@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 from scipy.special import expit
 
+import otstan
 from otstan.stan import collapse
 
 ROWS, GROUPS = 3000, 5
@@ -63,6 +64,7 @@ def test_values_walls_and_gradients(load, normal_points, term):
     values, gradients = density.with_gradient(points)
     np.testing.assert_allclose(values, wanted, rtol=1e-11)
     np.testing.assert_allclose(density(points), wanted, rtol=1e-11)
+    assert density._collapsed.trusted
     usual, sound = density._instance.batch.evaluate(points, True, True)[1], values.isfinite()
     torch.testing.assert_close(gradients[sound], usual[sound], rtol=1e-9, atol=1e-7)
 
@@ -120,3 +122,22 @@ def test_a_model_that_disagrees_is_not_used(load, monkeypatch):
     for fault in (refused, swapped):
         monkeypatch.setattr(collapse, "_fast", fault)
         assert load(PROGRAM % "y ~ normal(b[g], t); k ~ poisson(t);", DATA)._collapsed is None
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_tight_fit_on_raw_timestamps_goes_back_to_the_usual_model(tmp_path, seed):
+    (tmp_path / "m.stan").write_text(
+        f"""data {{ vector[{ROWS}] t, y; }} parameters {{ real a, b; real<lower=0> sigma; }}
+        model {{ y ~ normal(a + b * t, sigma); }}"""
+    )
+    rng = np.random.default_rng(3)
+    seconds = rng.uniform(0, 3600, ROWS)
+    data = {"t": 1.7e9 + seconds, "y": seconds + 0.006 * rng.normal(size=ROWS)}
+    fit = otstan.fit(tmp_path / "m.stan", data, seed=seed, progress=False)
+    assert fit.diagnose().verdict != "unreliable"
+    fit.save(tmp_path / "fit.otstan")
+    # Under flat priors, the squared residuals over sigma² are χ² with N - 3 degrees of freedom.
+    squares = np.polyfit(seconds, data["y"], 1, full=True)[1][0]
+    for draws in (fit, otstan.load(tmp_path / "fit.otstan").sample(4000, seed=2)):
+        mean = (squares / draws.stan_variable("sigma") ** 2).mean()
+        assert mean == pytest.approx(ROWS - 3, abs=4.5 * (2 * ROWS / draws.diagnose().ess) ** 0.5)
