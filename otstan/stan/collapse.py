@@ -41,7 +41,7 @@ _STAGES = ("post_reroll_inplace", "collapse")
 
 
 class Collapsed:
-    """It stays under watch, since its sums can cancel where a fit is tight and nowhere else.
+    """A collapsed model under watch: its sums can cancel where a fit is tight, and nowhere else.
 
     That happens in a regression on raw timestamps. So the usual model repeats a batch's best point
     now and then, and takes over for good if the two differ.
@@ -65,10 +65,8 @@ class Collapsed:
             value = float(values[best := values.argmax()])
             if value > self._highest - RELEVANT_NATS:
                 self._unwatched, self._highest = 0, max(self._highest, value)
-                wanted, limit = (
-                    self._usual(points[best].copy()),
-                    NATS + fusion.RELATIVE * abs(value),
-                )
+                wanted = self._usual(points[best].copy())
+                limit = NATS + fusion.RELATIVE * abs(value)
                 self.trusted = wanted is not None and abs(value - float(wanted[0])) < limit
         return self.trusted
 

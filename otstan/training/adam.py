@@ -86,8 +86,8 @@ def adam_steps(
 ) -> Iterator[TransportMap]:
     """Ascend with Adam and a cosine schedule, at one rate for each parameter tensor.
 
-    `decay` is that of the squared gradients' mean.
-    Written out because importing torch.optim's machinery takes longer than most fits.
+    `decay` is that of the squared gradients' mean. This is written out because importing
+    torch.optim's machinery takes longer than most fits.
     """
     shapes = [tensor.shape for tensor in transport.parameters()]
     flat = torch.cat([tensor.detach().flatten() for tensor in transport.parameters()])
