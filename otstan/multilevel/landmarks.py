@@ -17,9 +17,12 @@ from otstan.multilevel.design import LEFT_SUMMIT, Design, Summit, around_summit
 
 # A draw belongs to a mode within this many sd, beyond the root of the dimension.
 REACH = 4.0
-# A Gaussian's mass is rough, so a mode is lost only if it has under this share of the draws that it
-# is due, and if it is due this many.
-LOST_SHARE, FEWEST_DUE = 0.1, 20
+# A mode is lost if it has under a share of the draws that it is due: the first if its mass was
+# weighed, and the second if that is only its Gaussian's, which is rough.
+WEIGHED_SHARE, ROUGH_SHARE = 0.5, 0.1
+# It must be due this many, and the roots of the two counts must be this far apart. With two draws
+# to an effective one, that is over four standard errors.
+FEWEST_DUE, ROOT_GAP = 20, 3.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Landmarks:
     shared: Tensor
     """The coordinates of the globals."""
     modes: Mixture
+    least_share: float = WEIGHED_SHARE
 
     @classmethod
     def of(cls, design: Design, found: Summit, leads: list[Tensor]) -> Landmarks:
@@ -43,7 +47,8 @@ class Landmarks:
                     modes.append(gaussian)
                     values.append(float(design.marginal(gaussian.center[None])))
         masses = scale.new_tensor(values) + torch.stack([mode.scale_log_det() for mode in modes])
-        return cls(design.grouping.shared, Mixture(tuple(modes), masses.log_softmax(0)))
+        mixture = Mixture(tuple(modes), masses.log_softmax(0))
+        return cls(design.grouping.shared, mixture, ROUGH_SHARE)
 
     def lost(self, points: Tensor) -> tuple[Tensor, float] | None:
         """A mode that these whole points lack: the global that sets it apart, and its weight.
@@ -57,7 +62,8 @@ class Landmarks:
             return None
         weights, held = self.modes.log_weights.exp(), self.modes.log_shares(near).exp().sum(0)
         due = len(near) * weights
-        lacking = weights.where((due >= FEWEST_DUE) & (held < LOST_SHARE * due), 0.0)
+        clear = (due >= FEWEST_DUE) & (due.sqrt() - held.sqrt() > ROOT_GAP)
+        lacking = weights.where(clear & (held < self.least_share * due), 0.0)
         if not lacking.any():
             return None
         mode, drawn = parts[int(lacking.argmax())], parts[int(held.argmax())]

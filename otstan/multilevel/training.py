@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from otstan.correction.weights import Pool, weigh
+from otstan.correction.weights import Pool
 from otstan.job import Job, within_budget
 from otstan.maps.conditional import ConditionalMap, LocalMap, Nested
 from otstan.maps.continuous import TransportMap
 from otstan.maps.curves import RESOLUTIONS
 from otstan.maps.features import Features
 from otstan.maps.mixture import Mixture
-from otstan.maps.proposal import TRAINING_SHARES, Blend, Defensive, Proposal
+from otstan.maps.proposal import TRAINING_SHARES, Atlas, Blend, Defensive, Proposal
 from otstan.multilevel.design import Design, Summit, balanced
 from otstan.multilevel.given import Given
 from otstan.multilevel.heir import Heir
@@ -224,10 +224,19 @@ def _several(
     sampler = trained.sampler
     assert isinstance(sampler.map, TransportMap)
     design.parts = design.parts[-1:]
-    weigh(
-        design.marginal, sampler.proposal, MODE_POINTS * len(sampler.metric.parts), inner.generator
-    )
+    design.marginal(_evenly(sampler.proposal, MODE_POINTS * len(sampler.metric.parts), inner))
     return sampler.map, sampler.proposal, sampler.metric
+
+
+def _even(modes: Mixture) -> Mixture:
+    return modes.replace(log_weights=torch.zeros_like(modes.log_weights).log_softmax(0))
+
+
+def _evenly(proposal: Proposal, count: int, job: Job) -> Tensor:
+    """As many points in a light mode as in a heavy one: neither is drawn without its locals."""
+    if isinstance(proposal, Atlas):
+        proposal = proposal.replace(gates=_even(proposal.gates))
+    return proposal.propose(count, job.generator).points
 
 
 def _smoothed(
@@ -243,11 +252,11 @@ def _smoothed(
 
 
 def _over_modes(job: Job, design: Design, proposal: Proposal, modes: Mixture) -> LocalMap:
-    """The features may be at the scale of all modes together, or of one that has a neck."""
-    draws = modes.draw(METRIC_POINTS, job.generator)
-    whole = TransportMap.gaussian(draws.mean(0), draws.std(0).diag())
-    maps = [_smoothed(job, design, own) for own in (whole, *modes.parts[:TRIED_MODES])]
-    points, misfits = proposal.propose(METRIC_POINTS, job.generator).points, []
+    """The features may be at the scale of all modes, by weight or alike, or of one with a neck."""
+    clouds = [own.draw(METRIC_POINTS, job.generator) for own in (modes, _even(modes))]
+    wholes = [TransportMap.gaussian(cloud.mean(0), cloud.std(0).diag()) for cloud in clouds]
+    maps = [_smoothed(job, design, own) for own in (*wholes, *modes.parts[:TRIED_MODES])]
+    points, misfits = _evenly(proposal, METRIC_POINTS, job), []
     for local in maps:
         design.map = local
         misfits.append(float(design.marginal.solve(points).misfits.clamp(max=1).mean()))

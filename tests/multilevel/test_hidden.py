@@ -10,11 +10,14 @@ from scipy import special, stats
 
 import otstan
 from benchmarks.trial import RIGHT, measure, outcome
-from benchmarks.trial_cases import Case
+from benchmarks.trial_cases import Case, generate
 from benchmarks.trial_laws import Component, Hierarchy
 from otstan.job import Job
 from otstan.maps.groups import Grouping
+from otstan.maps.mixture import Mixture
 from otstan.multilevel.design import Design
+from otstan.multilevel.landmarks import Landmarks
+from otstan.multilevel.training import GOAL
 from otstan.options import Options
 from otstan.stan import open_model
 
@@ -58,6 +61,34 @@ def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
     assert fit.diagnose().verdict != "unreliable"
     judged = Case(1, "multilevel", law, 1, 0).judge(draws, fit.diagnose().ess)
     assert judged["right"], judged["worst"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_locals_of_a_light_mode_are_fitted_too(tmp_path, seed):
+    """It has 1% of the mass, and a scale 200 times the other's."""
+    law = generate(600229).law
+    (tmp_path / "m.stan").write_text(law.program)
+    fit = otstan.fit(tmp_path / "m.stan", law.data, seed=seed, progress=False)
+    rng = np.random.default_rng(1)
+    shared, x = law.within(1, 400, rng), rng.normal(size=(400, len(law.y)))
+    points, log_det = fit.map.local.push(torch.from_numpy(np.hstack([shared, x])))
+    prior = np.exp(-2 * shared[:, 1:])
+    precision = prior + law.se**-2
+    mean = (prior * shared[:, :1] + law.y / law.se**2) / precision
+    exact = stats.norm.logpdf(points[:, 2:], mean, precision**-0.5).sum(1)
+    assert (stats.norm.logpdf(x).sum(1) - log_det.numpy() - exact).mean() < GOAL
+
+
+@pytest.mark.parametrize(
+    ("weight", "count", "lost"), [(0.01, 5, True), (0.01, 18, False), (0.3, 500, True)]
+)
+def test_draws_that_clearly_lack_half_of_a_weighed_mode_have_lost_it(weight, count, lost):
+    centers, weights = torch.tensor([[0.0], [30.0]]).double(), torch.tensor([1 - weight, weight])
+    modes = Mixture.of_gaussians(centers, torch.ones(2, 1, 1).double(), weights.double().log())
+    draws = torch.randn(4000, 1, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    draws[:count] += 30
+    assert bool(Landmarks(torch.tensor([0]), modes).lost(draws)) == lost
 
 
 @pytest.mark.slow
