@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -166,7 +167,9 @@ def stream(seed: int | None, *keys: int) -> int:
 
 def log_evidence(posterior: Posterior) -> Evidence:
     (value, error), constant = posterior.sampler.log_mass, posterior.log_constant
-    error = float("inf") if posterior.sampler.faults else error
+    # Weights cannot see the light modes that tiles leave out, and the value lacks those too.
+    unseen = (f.numbers[0] for f in posterior.sampler.findings if f.kind == "tiled")
+    error = math.inf if posterior.sampler.faults else math.hypot(error, *unseen)
     value, priors = value + (constant or 0.0), posterior.priors
     causes, branch = priors.sentences(), "branch" in priors.faults
     # With no observation, a density that integrates to one is normalised, however it is written.

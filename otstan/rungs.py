@@ -169,8 +169,10 @@ def tiles(climb: Climb) -> None:
     attempt.examine()
     if found.unseen > LARGEST_UNSEEN:
         attempt.find("unseen", None, found.unseen)
-    elif found.sampler.scattered is not None:
-        attempt.find("stray")
+    else:
+        attempt.find("tiled", None, found.unseen)
+        if found.sampler.scattered is not None:
+            attempt.find("stray")
     notes = about_search(density, start, len(sampler.metric.parts)) if start else []
     climb.adopt(attempt, [*notes, about_tempering(found.size, len(found.sampler.metric.parts))])
 

@@ -69,6 +69,7 @@ FAILED = "The MCMC chains failed their checks: "
 # Each kind of finding: its sentence, and then its advice. `text` is that of an older saved fit.
 WORDS: dict[str, tuple[str, ...]] = {
     "covered": ("Probes found no mass beyond the map's reach.",),
+    "tiled": ("The tiles of one population missed {:.1%} of the other.",),
     "unchecked": ("The map's bias was not measured.",),
     "uncovered": ("The map was not shown to reach all of the posterior's mass.",),
     "missed": ("The map misses a part of the posterior that is large enough to move an estimate.",),

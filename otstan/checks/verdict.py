@@ -14,7 +14,7 @@ EVERY = ("map", "importance", "mcmc")
 RULES_OUT: dict[str, tuple[str, ...]] = {
     kind: methods
     for methods, kinds in {
-        (): "covered doubted stranded rejects labelled advised",
+        (): "covered doubted tiled stranded rejects labelled advised",
         ("map",): "biased unchecked level_error label_error one_mode untrained unsummed doubt",
         ("importance",): "uneven",
         ("map", "importance"): "uncovered missed stray many_peaks",

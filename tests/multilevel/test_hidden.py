@@ -92,7 +92,9 @@ def test_draws_that_clearly_lack_half_of_a_weighed_mode_have_lost_it(weight, cou
 
 
 @pytest.mark.slow
-def test_a_mode_too_deep_for_any_map_is_not_dropped_in_silence(tmp_path):
+def test_a_mode_too_deep_for_any_map_is_not_dropped_in_silence(tmp_path, monkeypatch):
+    # The check of the chains' tails meets this mode at some seeds, and would hide the one tested.
+    monkeypatch.setattr("otstan.multilevel.sampler.LARGEST_CHECKED", 0)
     with pytest.warns(otstan.OtstanWarning, match="lack a mode at another value of log_tau"):
         fit, _ = with_second_mode(tmp_path, True, LOG_TAU, -21, 0.3, True, draws=20)
     assert fit.diagnose().verdict == "unreliable"

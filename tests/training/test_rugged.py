@@ -66,7 +66,13 @@ def test_a_lattice_of_more_modes_than_the_search_lists(tmp_path, rugged_size, sp
     cells = masses.reshape(121, -1).sum(1) / masses.sum()
     for x in fit.stan_variable("x").T:
         check_cells(x, np.arange(-60.5, 61), cells, fit.diagnose().ess)
-    assert len(fit.modes()) > 32
+    modes = fit.modes().filter(like="x[").to_numpy()
+    weights = cells if rugged_size == 1 else np.outer(cells, cells)
+    places = np.argwhere(weights >= 0) - 60
+    listed = abs(places[:, None] - modes).max(2).min(1) < 0.1
+    # A tile can span two light modes, which are then listed as one.
+    assert weights.ravel()[listed].sum() > 0.8
+    assert "tempered populations" in str(fit.diagnose())
     check_evidence(fit, rugged_size * np.log(masses.sum()))
 
 
