@@ -1,9 +1,19 @@
+import importlib
 import os
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Import ArviZ before the workers start.
+
+    Its first import of a day writes a stamp file, and fails if another process does so at once.
+    """
+    importlib.import_module("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)
