@@ -14,7 +14,7 @@ from otstan.maps.mixture import uniform
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import named_values
 from otstan.search.gaussian import DIFFERENCE_STEP
-from otstan.search.origins import tail_origins
+from otstan.search.origins import beyond, tail_origins, tail_span
 from otstan.search.peaks import POLISHED_NATS, Peak
 from otstan.search.scan import HIDDEN_NATS, MANY_NAMED, NAMED_REACH, ROUNDING, Scan
 from otstan.search.survey import SERVED, Lead, whitened
@@ -30,6 +30,8 @@ STEEP, OUTWARD_NATS = 2.0, 0.5
 QUIET_SHARE = 0.25
 # A tail is heavy if it is this many sd long and has fallen by under this many nats an sd.
 HEAVY_REACH, HEAVY_SLOPE = 1e3, 0.1
+# On such a tail a slope is a sign if it departs from the usual power by this share.
+ODD = 0.2
 # An ascent in a tail begins with steps of this share of its distance.
 TAIL_STEP = 0.03
 # So many ridges become lines of the scan, if their mass may be within this many nats of the mode's.
@@ -38,6 +40,12 @@ MOST_RIDGES, RIDGE_NATS, PARALLEL, EXACTLY_PARALLEL = 3, 25.0, 0.999, 1 - 1e-8
 FEW = 6
 # A spike too wide to show over a difference's step does over this many sd.
 WIDE_NUDGE = 0.03
+
+
+def _strongest(signs: Tensor, count: int, *strengths: Tensor) -> list[int]:
+    rows = signs.nonzero()[:, 0]
+    ranked = (rows[own[rows].argsort(descending=True)[:count]] for own in strengths)
+    return [row for own in ranked for row in own.tolist()]
 
 
 class Sweep:
@@ -75,9 +83,8 @@ class Sweep:
         """Signs from all scales, and the strongest, since one mode's may outnumber another's."""
         self.quiet &= bool(signs.sum() <= QUIET_SHARE * len(signs))
         rows = signs.nonzero()[:, 0]
-        chosen = [rows[own[rows].argsort(descending=True)[: most // FEW]] for own in strengths]
-        chosen.append(rows[torch.randperm(len(rows), generator=self.job.generator)])
-        return list(dict.fromkeys(torch.cat(chosen).tolist()))[:most]
+        rest = rows[torch.randperm(len(rows), generator=self.job.generator)].tolist()
+        return list(dict.fromkeys(_strongest(signs, most // FEW, *strengths) + rest))[:most]
 
     def in_the_open(self, count: int, most: int) -> list[Lead]:
         """Move the parameters that have no wall, in coordinates where the peak is standard normal.
@@ -124,12 +131,34 @@ class Sweep:
         ways = (y / distances[:, None])[heavy] @ basis
         spread = TAIL_STEP**2 * ways.mT @ ways / max(len(ways), 1)
         gains = (y * g).sum(1)
-        for row in self._some(tails & (gains > -OUTWARD_NATS), most, gains, log_masses):
+        rows = self._some(tails & (gains > -OUTWARD_NATS), most, gains, log_masses)
+        if heavy.any() and (few := most // FEW):
+            # A lone heavy tail falls as one power of the distance, or less steeply near an axis.
+            power = -(ends * g).sum(1)[heavy].median()
+            odd = tails & (falls < 2 * power * distances.log()) & (abs(gains + power) > ODD * power)
+            rows += _strongest(odd, few, gains, -gains)
+            for origin in self._origins(ends[heavy], g[heavy], basis, power, few):
+                leads.append((self.peak.summit + origin @ basis, self.covariance))
+        for row in dict.fromkeys(rows):
             widened = self.covariance + distances[row] ** 2 * spread
             leads.append((self.peak.summit + y[row] @ basis, widened))
-        for origin in tail_origins(ends[heavy], g[heavy], most // FEW):
-            leads.append((self.peak.summit + origin @ basis, self.covariance))
         return leads
+
+    def _origins(
+        self, y: Tensor, g: Tensor, basis: Tensor, power: Tensor, most: int
+    ) -> list[Tensor]:
+        """Of the tails at like distances, and of those beyond the readings with the oddest powers.
+
+        The peak's own tail departs from its power as the inverse square of the distance.
+        """
+        span, distances = tail_span(y), y.norm(dim=1)
+        oddest = (abs((y * g).sum(1) + power) * distances.square()).argsort(descending=True)[:most]
+        near = beyond(y[oddest], span, self.job.generator)
+        slopes, order = torch.zeros_like(near), distances.argsort(descending=True)
+        for _ in range(RELAXATIONS):
+            near = near + slopes
+            slopes = self._read(near @ basis)[1] @ basis.mT
+        return tail_origins(y[order], g[order], span, most) + tail_origins(near, slopes, span, most)
 
     def _add_ridges(self, moves: Tensor, ranks: Tensor, parallel: float) -> bool:
         """Scan the lines through the first points in rank, for plateaus and slabs that are rotated.

@@ -27,8 +27,9 @@ def normal(x, center, sd):
     return -((x - center) / sd).square() / 2 - math.log(sd)
 
 
-def student(x, center, scale):
-    return -2.5 * (((x - center) / scale).square() / 4).log1p() - math.log(scale)
+def student(x, center, scale, freedom=4):
+    falls = (((x - center) / scale).square() / freedom).log1p()
+    return -(freedom + 1) / 2 * falls - math.log(scale)
 
 
 def mixed(x, kind, center, scale, weight):
@@ -37,10 +38,10 @@ def mixed(x, kind, center, scale, weight):
     )
 
 
-def start_of(density, **options):
+def start_of(density, seed=1, **options):
     with torch.no_grad():
         return find_start(
-            Job(density, Options(**options), torch.Generator().manual_seed(1)), None, None
+            Job(density, Options(**options), torch.Generator().manual_seed(seed)), None, None
         )
 
 

@@ -4,7 +4,12 @@ import pytest
 import torch
 
 import otstan
-from otstan.search.origins import tail_origins
+from otstan.job import running
+from otstan.options import Options
+from otstan.search.origins import tail_origins, tail_span
+from otstan.search.survey import scan_peak
+from otstan.search.sweep import Sweep
+from otstan.search.waves import LONG_SWEEP, search_modes
 from otstan.targets.torch_target import TorchDensity
 from tests.training.test_scan import normal, start_of, student
 
@@ -27,7 +32,7 @@ def far_points(dim):
 def test_only_a_power_of_the_distance_has_an_origin(log_density, has_origin):
     points, center = far_points(3), torch.tensor([300.0, -70.0, 5.0], dtype=torch.float64)
     (gradients,) = torch.autograd.grad(log_density(points - center).sum(), points)
-    origins = tail_origins(points.detach(), gradients, 4)
+    origins = tail_origins(points.detach(), gradients, tail_span(points.detach()), 4)
     assert [origin.tolist() for origin in origins] == has_origin * [
         pytest.approx(center.tolist(), abs=0.5)
     ]
@@ -45,6 +50,29 @@ def test_a_far_narrow_mode_that_shows_only_in_the_farthest_tail(ordinary):
     start = start_of(TorchDensity(otstan.Target(log_density, 3 + ordinary)))
     assert len(start.gaussians) == 2
     assert (start.gaussians[0].center[:3] - center).norm() < 0.002
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_tail_that_takes_over_at_only_a_few_of_the_farthest_readings(seed):
+    center = torch.tensor([25.0, 2.0, -10.0], dtype=torch.float64)
+
+    def log_density(x):
+        near = student(x[:, :3], 0, 1, 9.5).sum(1)
+        return near.logaddexp(student(x[:, :3], center, 0.002, 6.2).sum(1)) - x[:, 3].square() / 2
+
+    start = start_of(TorchDensity(otstan.Target(log_density, 4)), seed=seed)
+    assert min((g.center[:3] - center).norm() for g in start.gaussians) < 0.002
+
+
+def test_a_narrow_mode_in_a_heavy_tail_is_climbed_to_from_its_far_side_too():
+    def log_density(x):
+        return student(x, 0, 1, 8).logaddexp(student(x, 1000, 0.05, 8) + 12).sum(1)
+
+    density = TorchDensity(otstan.Target(log_density, 1))
+    with running(density, Options(seed=1, search=0), progress=False) as job:
+        (peak,) = search_modes(job, torch.zeros(1, 1, dtype=torch.float64)).peaks
+        leads = Sweep(job, peak, scan_peak(density, peak)).in_the_open(*LONG_SWEEP)
+    assert any(1000 < float(start) < 1400 for start, _ in leads)
 
 
 @pytest.mark.parametrize("place", [-2500, 1800, 2900])
