@@ -166,10 +166,8 @@ def stream(seed: int | None, *keys: int) -> int:
 
 
 def log_evidence(posterior: Posterior) -> Evidence:
-    (value, error), constant = posterior.sampler.log_mass, posterior.log_constant
-    # Weights cannot see the light modes that tiles leave out, and the value lacks those too.
-    unseen = (f.numbers[0] for f in posterior.sampler.findings if f.kind == "tiled")
-    error = math.inf if posterior.sampler.faults else math.hypot(error, *unseen)
+    (value, error), constant = posterior.sampler.evidence, posterior.log_constant
+    error = math.inf if posterior.sampler.faults else error
     value, priors = value + (constant or 0.0), posterior.priors
     causes, branch = priors.sentences(), "branch" in priors.faults
     # With no observation, a density that integrates to one is normalised, however it is written.

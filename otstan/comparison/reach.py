@@ -57,7 +57,7 @@ def _too_little_mass(posterior: Posterior, chains: Tensor) -> list[str]:
     The log mass of the region that they sample is their mean log density plus their entropy, and
     no distribution has more entropy than independent normals of the same variances.
     """
-    points, (whole, error) = chains.flatten(0, 1), posterior.sampler.log_mass
+    points, (whole, error) = chains.flatten(0, 1), posterior.sampler.evidence
     heights = posterior.density(points[:: math.ceil(len(points) / DENSITY_POINTS)])
     entropy = (2 * math.pi * math.e * points.var(0)).log().sum() / 2
     noise = math.hypot(error, float(heights.std()) / math.sqrt(len(heights)))

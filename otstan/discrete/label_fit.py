@@ -90,7 +90,7 @@ def _by_summing(job: Job, density: LabelDensity, view: Summed) -> tuple[Drawer, 
         continuous=solution.sampler,
         labels=view.labels,
         chain=view.chain,
-        log_mass=solution.sampler.log_mass,
+        log_mass=solution.sampler.evidence,
     )
     # The corrected draws come first: the map is trained with what they leave.
     reserve = job.options.draws * (view.table_calls + 1) * job.options.correct

@@ -92,7 +92,7 @@ def certified(job: Job, strata: tuple[Stratum, ...], *, mcmc: bool) -> tuple[Str
 
 def masses_of(strata: tuple[Stratum, ...]) -> tuple[Tensor, Tensor]:
     """Each level's log mass, and its standard error."""
-    table = torch.tensor([stratum.sampler.log_mass for stratum in strata], dtype=torch.float64)
+    table = torch.tensor([stratum.sampler.evidence for stratum in strata], dtype=torch.float64)
     return table[:, 0].nan_to_num(-math.inf, -math.inf), table[:, 1]
 
 

@@ -34,8 +34,8 @@ def refitted(job: Job, omitted: Omitted) -> Estimate:
     if diagnosis.verdict == "unreliable":
         raise Unmended(" ".join(["The refit is unreliable.", *diagnosis.reasons[-1:]]))
     (whole, whole_error), (mass, error_of_mass) = (
-        posterior.sampler.log_mass,
-        solution.sampler.log_mass,
+        posterior.sampler.evidence,
+        solution.sampler.evidence,
     )
     terms = solution.sample.values[:, omitted.place]
     estimates = [

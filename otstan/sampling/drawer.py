@@ -21,7 +21,7 @@ class Drawer(Record, ABC):
     audit: Audit | None = field(default=None, kw_only=True)
     findings: tuple[Finding, ...] = field(default=(), kw_only=True)
     log_mass: tuple[float, float] = field(default=(math.nan, math.inf), kw_only=True)
-    """The log of the density's integral, and its standard error."""
+    """The log of the density's integral, and its Monte Carlo error."""
 
     @abstractmethod
     def corrected(self, job: Job) -> tuple[Drawer, Sample]:
@@ -32,6 +32,12 @@ class Drawer(Record, ABC):
 
     def has(self, *kinds: str) -> bool:
         return any(finding.kind in kinds for finding in self.findings)
+
+    @property
+    def evidence(self) -> tuple[float, float]:
+        """`log_mass`, with an error that covers the light modes which tiles leave out."""
+        unseen = (finding.numbers[0] for finding in self.findings if finding.kind == "tiled")
+        return self.log_mass[0], math.hypot(self.log_mass[1], *unseen)
 
     @property
     def faults(self) -> list[Finding]:

@@ -17,7 +17,6 @@ from otstan.maps.groups import Grouping
 from otstan.maps.mixture import Mixture
 from otstan.multilevel.design import Design
 from otstan.multilevel.landmarks import Landmarks
-from otstan.multilevel.training import GOAL
 from otstan.options import Options
 from otstan.stan import open_model
 
@@ -77,7 +76,8 @@ def test_the_locals_of_a_light_mode_are_fitted_too(tmp_path, seed):
     precision = prior + law.se**-2
     mean = (prior * shared[:, :1] + law.y / law.se**2) / precision
     exact = stats.norm.logpdf(points[:, 2:], mean, precision**-0.5).sum(1)
-    assert (stats.norm.logpdf(x).sum(1) - log_det.numpy() - exact).mean() < GOAL
+    # Weights whose divergence is 0.15 nats keep about three quarters of their points effective.
+    assert (stats.norm.logpdf(x).sum(1) - log_det.numpy() - exact).mean() < 0.15
 
 
 @pytest.mark.parametrize(

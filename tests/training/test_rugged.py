@@ -7,6 +7,10 @@ from scipy import special, stats
 
 import otstan
 from benchmarks import rugged
+from otstan.checks.audit import Audit
+from otstan.checks.verdict import Finding
+from otstan.discrete.strata import Stratum, total_mass
+from otstan.rungs import exact_sampler
 from otstan.search.tempering import Reference, temper
 from otstan.search.tiling import joined, tiled
 from otstan.targets.torch_target import TorchDensity
@@ -74,6 +78,12 @@ def test_a_lattice_of_more_modes_than_the_search_lists(tmp_path, rugged_size, sp
     assert weights.ravel()[listed].sum() > 0.8
     assert "tempered populations" in str(fit.diagnose())
     check_evidence(fit, rugged_size * np.log(masses.sum()))
+
+
+def test_what_the_tiles_of_a_level_leave_out_widens_the_error_of_the_whole():
+    plain = exact_sampler(Audit.exact(torch.zeros(0).double(), 1), 0.0)
+    strata = Stratum(0, plain), Stratum(1, plain.found(Finding("tiled", numbers=(0.02,))))
+    assert total_mass(strata) == pytest.approx((np.log(2), 0.01))
 
 
 def test_a_density_with_steps(tmp_path):
