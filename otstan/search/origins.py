@@ -13,8 +13,8 @@ SPANNED = 0.03
 SPARE_READINGS, UNEXPLAINED = 4, 1e-3
 # Two origins are one if they differ by less than this share of their distance.
 SAME_ORIGIN = 0.05
-# A tail that has only begun to take over at a reading is alone so many times further out. It is read
-# there, at points that are about this share of their distance apart.
+# A tail that has only begun to take over at a reading is alone so many times further out. It is
+# read there, at points that are about this share of their distance apart.
 FURTHER, SCATTER = 5.0, 0.1
 
 
