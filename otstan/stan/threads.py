@@ -17,6 +17,9 @@ THREADED_POINT_SECONDS = 8e-6
 THREADED_BATCH_SECONDS = 3e-4
 # Threads take work in pieces of at most this long, so that they stop promptly.
 PIECE_SECONDS = 2e-3
+# Threads that wait for each other make a cheap row look dear. So a batch that seems to take this
+# long begins alone, for as long as the shortest one that is shared.
+RETIMED_SECONDS = 6e-3
 
 Work = Callable[[int, int], object]
 
@@ -76,15 +79,24 @@ class Scheduler:
         if math.isnan(self.cost) and count > 2:
             work(0, 1)
             self.cost, start = self._timed(work, 1, 2), 2
-        if (
-            self.threads > 1
-            and self.cost > THREADED_POINT_SECONDS * self.grain
-            and self.cost * (count - start) > THREADED_BATCH_SECONDS
-            and count - start > 1
-        ):
+        if self._repays(count - start) and self.cost * (count - start) > RETIMED_SECONDS:
+            first, start = start, start + int(THREADED_BATCH_SECONDS / self.cost)
+            self._alone(work, first, start)
+        if self._repays(count - start):
             self._share(work, start, count)
-        elif count > start:
-            self.cost = self._timed(work, start, count)
+        else:
+            self._alone(work, start, count)
+
+    def _repays(self, rows: int) -> bool:
+        dear = self.cost > THREADED_POINT_SECONDS * self.grain
+        return dear and min(self.threads, rows) > 1 and self.cost * rows > THREADED_BATCH_SECONDS
+
+    def _alone(self, work: Work, start: int, stop: int) -> None:
+        if stop > start:
+            cost = self._timed(work, start, stop)
+            # A short timing may be mostly the call's own overhead.
+            short = cost * (stop - start) < THREADED_BATCH_SECONDS
+            self.cost = min(cost, self.cost) if short else cost
 
     @staticmethod
     def _timed(work: Work, start: int, stop: int) -> float:

@@ -30,6 +30,23 @@ def test_every_row_runs_once(count, threads, seconds):
     assert sorted(rows) == list(range(count))
 
 
+def test_cheap_rows_that_once_looked_dear_are_not_shared_for_good(monkeypatch):
+    scheduler, pieces = costly(2, 2e-5), []
+    monkeypatch.setattr(scheduler, "_timed", lambda work, *piece: pieces.append(piece) or 1e-6)
+    monkeypatch.setattr(scheduler, "_share", lambda *_: pytest.fail("shared"))
+    scheduler.run(print, 5000)
+    assert [row for piece in pieces for row in range(*piece)] == list(range(5000))
+
+
+def test_the_overhead_of_a_tiny_batch_does_not_raise_the_cost(monkeypatch):
+    scheduler = costly(2, 1e-6)
+    monkeypatch.setattr(scheduler, "_timed", lambda *_: 2e-5)
+    scheduler.run(print, 1)
+    assert scheduler.cost == 1e-6
+    scheduler.run(print, 100)
+    assert scheduler.cost == 2e-5
+
+
 def test_the_caller_waits_for_a_slow_helper_and_gets_its_error():
     helping = threading.Event()
 
