@@ -44,6 +44,9 @@ REFINING_SHARE = 0.25
 LIGHT, USUAL, HARD = Plan(1, 3, goal=0.04), Plan(), Plan(3, 4)
 # A step takes about so many microseconds a point, and a dear evaluation as long as so many steps.
 STEP_COST, STEP_COST_PER_PARAMETER, DEAR_STEPS = 1.0, 0.02, 10
+# Refining takes as long as so many steps on one round's points. Correction takes so many
+# microseconds a draw, besides the evaluation.
+REFINING_STEPS, CORRECTION_COST = 100, 1.5
 
 
 def _family(job: Job, dim: int) -> Convex:
@@ -57,22 +60,28 @@ def _size(job: Job, dim: int) -> int:
     return parameter_count(dim, _family(job, dim).units or 0)
 
 
+def _step_cost(job: Job) -> float:
+    return STEP_COST + STEP_COST_PER_PARAMETER * _size(job, job.density.dim)
+
+
 def can_regress(job: Job, dim: int) -> bool:
     return _size(job, dim) <= MOST_PARAMETERS
 
 
 def worth_refining(job: Job) -> bool:
     """Whether so many draws are wanted that a map which needs no correction is cheaper."""
-    options, dim = job.options, job.density.dim
-    cost = regression.ROUNDS * regression.round_size(_size(job, dim))
-    whole = options.correct and not job.inner
-    return whole and can_regress(job, dim) and cost <= REFINING_SHARE * options.draws
+    options, density = job.options, job.density
+    if job.inner or not (options.correct and can_regress(job, density.dim)):
+        return False
+    points = regression.round_size(_size(job, density.dim))
+    fewer = regression.ROUNDS * points <= REFINING_SHARE * options.draws
+    correction = options.draws * (density.cost + CORRECTION_COST)
+    return fewer and REFINING_STEPS * points * _step_cost(job) < correction
 
 
 def training_plan(job: Job) -> Plan:
     """By what an evaluation costs, beside a step of training on that point."""
-    options, density = job.options, job.density
-    step = STEP_COST + STEP_COST_PER_PARAMETER * _size(job, density.dim)
+    options, density, step = job.options, job.density, _step_cost(job)
     if worth_refining(job):
         goal = UNCORRECTED_DIVERGENCE / options.draws
         return replace(HARD, goal=goal * (CHEAP_LENIENCY if density.cost < step else 1))
