@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 from otstan.checks.audit import LARGEST_DIVERGENCE, Audit, audit
 from otstan.correction.weights import Pool, weigh
@@ -10,6 +11,7 @@ from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.maps.proposal import Defensive
 from otstan.potentials.ridge import Ridge
+from otstan.sampling.sampler import CHECK_POINTS
 from otstan.search.start import Earlier, Start, affine_rounds, from_draws
 from otstan.training.convex import (
     AFFINE_DIVERGENCE,
@@ -32,6 +34,8 @@ from otstan.training.units import MOST_PARAMETERS, doubled, parameter_count
 DOUBLINGS = 2
 # An inherited map that is further off than this is a worse start than an affine one.
 STILL_NEAR = 0.5
+# A divergence from part of a pool is taken to be right to within this factor.
+CLEARLY = 1.5
 
 
 def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
@@ -59,10 +63,10 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
     if options.family == "affine" or not gaussian.scale.isfinite().all():
         return
 
-    pool = checked(job, affine, "affine")
+    pool = checked(job, affine, "affine", enough=partial(_needs_units, job))
     if options.family == "auto":
         bias = audit(density, pool, job.seed()) if pool.divergence < AFFINE_DIVERGENCE else None
-        yield Trained.of(affine, gaussian, pool, bias)
+        yield Trained.of(affine, gaussian, pool if len(pool) >= CHECK_POINTS else None, bias)
         if not _worth_units(job, start, pool, bias):
             return
 
@@ -74,6 +78,12 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
         if trial.overlap > pool.overlap:
             first, gaussian = moved, moments
     yield from _convex(job, first, gaussian, pool if options.family == "auto" else None)
+
+
+def _needs_units(job: Job, pool: Pool) -> bool:
+    """Whether a few points leave no doubt that the affine map will be trained further."""
+    plain = CLEARLY * AFFINE_DIVERGENCE < pool.divergence < REACH / CLEARLY
+    return plain and can_regress(job, job.density.dim)
 
 
 def _worth_units(job: Job, start: Start, pool: Pool, bias: Audit | None) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from otstan.checks.audit import Audit
@@ -11,6 +12,8 @@ from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.sampling.sampler import CHECK_POINTS, Sampler
+
+FIRST_POINTS = 768
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,17 @@ class Trained:
         return cls(Sampler(proposal.map, proposal, Mixture.of(gaussian), audit=bias), pool)
 
 
-def checked(job: Job, proposal: Defensive, family: str) -> Pool:
-    """Fresh points that judge a map, which the fit's history records under `family`."""
+def checked(
+    job: Job, proposal: Defensive, family: str, enough: Callable[[Pool], bool] | None = None
+) -> Pool:
+    """Fresh points that judge a map, which the fit's history records under `family`.
+
+    The first few are all, if they are `enough`.
+    """
     with job.stage("check"):
-        pool = weigh(job.density, proposal, CHECK_POINTS, job.generator)
+        first = FIRST_POINTS if enough else CHECK_POINTS
+        pool = weigh(job.density, proposal, first, job.generator)
+        if enough and not enough(pool):
+            pool += weigh(job.density, proposal, CHECK_POINTS - first, job.generator)
     job.log(family, pool.divergence)
     return pool
