@@ -78,17 +78,16 @@ class Climb:
     def hold_to_landmarks(self) -> None:
         """Refuse trusted draws that lack a mode which any earlier rung had found."""
         job, sampler = self.job, self.attempt.sampler
-        if not (self.sample and job.density.dim and self.multilevel.landmarks) or sampler.faults:
+        if not (self.sample and job.density.dim) or sampler.faults:
             return
         points = self.sample.points
-        if len(points) < JUDGED_DRAWS:
+        if self.multilevel.landmarks and len(points) < JUDGED_DRAWS:
             more = replace(job, options=replace(job.options, draws=JUDGED_DRAWS))
             points = sampler.climb(more)[1].points
-        for landmarks in self.multilevel.landmarks:
-            if lost := landmarks.lost(points):
-                moved = points[0].index_fill(0, lost[0], float(points[0, lost[0]]) + 1)
-                self.attempt.find("lost", moved_names(self.job.density, points[0], moved), lost[1])
-                self.sample = None
+        if lost := self.multilevel.lost(points, sampler.evidence):
+            moved = points[0].index_fill(0, lost[0], float(points[0, lost[0]]) + 1)
+            self.attempt.find("lost", moved_names(job.density, points[0], moved), lost[1])
+            self.sample = None
 
     def describe(self, notes: Sequence[str]) -> None:
         """Put these notes, and the modes in hand, in place of those on the map before."""

@@ -65,24 +65,29 @@ def exact_sampler(bias: Audit, log_mass: float) -> Sampler:
 
 def conditional_map(climb: Climb) -> None:
     job, found = climb.job, None
-    forced = job.options.family == "conditional"
+    forced, free = job.options.family == "conditional", _may_condition(job)
     with job.density.reserving(climb.reserve), suppress(BudgetExhausted):
         multilevel = climb.multilevel
-        if forced or (job.density.dim > FEWEST_GROUPS and _may_condition(job)):
+        # A map that may not be adopted still shows the modes that need a scale to move.
+        scouting = _has_room(job) and job.options.search != 0
+        if forced or (job.density.dim > FEWEST_GROUPS and (free or scouting)):
             found = multilevel.best(eager=forced)
             if found is None and forced:
                 raise ArgumentError(NO_STRUCTURE)
-    if found and (forced or found.convincing):
+    if found and (forced or (free and found.convincing)):
         _adopt_conditional(climb, found, found.attempt)
     elif forced:
         job.options = replace(job.options, family="auto")
 
 
+def _has_room(job: Job) -> bool:
+    """Whether this is a whole fit, and its budget leaves room for two tries."""
+    return not job.inner and job.density.allowance >= CONDITIONAL_BUDGET
+
+
 def _may_condition(job: Job) -> bool:
-    """Whether the choice of family is ours, and the budget leaves room for two tries."""
     options = job.options
-    free = options.family == "auto" and options.geometry == "whitened" and not job.inner
-    return free and job.density.allowance >= CONDITIONAL_BUDGET
+    return options.family == "auto" and options.geometry == "whitened" and _has_room(job)
 
 
 def _adopt_conditional(climb: Climb, found: Examined, attempt: Attempt) -> None:
@@ -102,7 +107,7 @@ def convex_map(climb: Climb) -> None:
     earlier = job.options.warm_start if isinstance(job.options.warm_start, Earlier) else None
     with job.density.reserving(climb.reserve):
         with job.stage("start"):
-            climb.start = start = find_start(job, climb.warm, earlier, climb.multilevel.leads)
+            climb.start = start = find_start(job, climb.warm, earlier, climb.multilevel.starts)
         climb.attempt = attempt = _train(job, start, earlier)
     notes = about_search(job.density, start, len(attempt.sampler.metric.parts))
     climb.describe(notes)

@@ -60,8 +60,9 @@ NON_CENTRE = (
     "shift those."
 )
 NON_CENTRE_DEEP = (
-    "If a scale is nearly zero there, write the values that it scales non-centred. Otherwise fit "
-    "each mode apart, with priors or bounds that rule out the others."
+    "Leave `family` and `geometry` at their defaults. If a scale is nearly zero there, write the "
+    "values that it scales non-centred. Otherwise fit each mode apart, with priors or bounds that "
+    "rule out the others."
 )
 COMPARE = "Run `otstan compare`, to see whether NUTS has the same trouble."
 FAILED = "The MCMC chains failed their checks: "

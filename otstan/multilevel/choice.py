@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -27,6 +28,7 @@ GIVEN_DRAWS = 4
 CLOSE, CONVINCING = 1.2, 8.0
 # Only a map that is this many times worse is given up, so that chance does not choose the pool.
 WORSE = 1.5
+STANDARD_ERRORS = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,21 @@ class Examined:
     @property
     def divergence(self) -> float:
         return self.attempt.weighed().divergence
+
+    @property
+    def close(self) -> bool:
+        return self.divergence < max(CLOSE, WORSE * self.fitted.expected)
+
+    def outweighs(
+        self, points: Tensor, evidence: tuple[float, float]
+    ) -> tuple[Tensor, float] | None:
+        """As `Landmarks.lost`, if this map's weights alone hold twice the draws' whole evidence."""
+        sampler, (value, error) = self.attempt.sampler, evidence
+        gap, shared = sampler.log_mass[0] - value, self.fitted.design.grouping.shared
+        if not gap > math.log(2) + STANDARD_ERRORS * math.hypot(error, sampler.log_mass[1]):
+            return None
+        away = sampler.metric.parts[0].whiten(points).median(0).values[shared].abs()
+        return shared[away.argmax()], -math.expm1(-gap)
 
     @property
     def convincing(self) -> bool:
@@ -76,12 +93,25 @@ class Multilevel:
     def _structure(self) -> Structure | None:
         return Structure.of(self.job, self._given[0] if len(self._given) else None)
 
+    @property
+    def starts(self) -> list[Tensor]:
+        """Whole points in every mode that has been met."""
+        modes = (mode for found in self.examined for mode in found.attempt.sampler.metric.parts)
+        return [*self.leads, *(mode.center[None] for mode in modes)]
+
+    def lost(self, points: Tensor, evidence: tuple[float, float]) -> tuple[Tensor, float] | None:
+        """Mass that draws with this evidence lack: a global that shows it, and its share."""
+        losses = [landmarks.lost(points) for landmarks in self.landmarks]
+        losses += [found.outweighs(points, evidence) for found in self.examined]
+        return next(filter(None, losses), None)
+
     def best(self, *, eager: bool) -> Examined | None:
         """The first map that is close to the posterior, or else the closest so far.
 
         With `eager`, any number of groups will do, and so will locals that are only Gaussian.
         """
-        for fitted in chain(self._inherited(), self._maps(eager)):
+        done = any(found.close for found in self.examined)
+        for fitted in () if done else chain(self._inherited(), self._maps(eager)):
             found = self._examined(fitted)
             # Weights with a tail would need a far larger pool than one more look costs.
             if found.divergence < CLOSE and not (pool := found.attempt.weighed()).harmless_tail:
@@ -89,7 +119,7 @@ class Multilevel:
                     again = self._examined(better)
                     found = again if again.divergence < WORSE * found.divergence else found
             self.examined.append(found)
-            if found.divergence < max(CLOSE, WORSE * fitted.expected):
+            if found.close:
                 break
         return min(self.examined, key=lambda found: found.divergence, default=None)
 

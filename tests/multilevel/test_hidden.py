@@ -12,9 +12,10 @@ import otstan
 from benchmarks.trial import RIGHT, measure, outcome
 from benchmarks.trial_cases import Case, generate
 from benchmarks.trial_laws import Component, Hierarchy
-from otstan.job import Job
+from otstan.job import Job, running
 from otstan.maps.groups import Grouping
 from otstan.maps.mixture import Mixture
+from otstan.multilevel.choice import Multilevel
 from otstan.multilevel.design import Design
 from otstan.multilevel.landmarks import Landmarks
 from otstan.options import Options
@@ -170,6 +171,34 @@ def test_the_scale_does_not_take_the_blame_for_a_location(
     report, seen = fit.diagnose(), (fit.stan_variable("mu") > level / 2).mean()
     assert report.verdict != "unreliable"
     assert abs(seen - exact) <= 4 * np.sqrt(abs(exact * (1 - exact)) / report.ess) + 1e-9
+
+
+@pytest.mark.slow
+def test_a_convex_map_is_not_trusted_where_the_scale_takes_the_blame(tmp_path):
+    """By quadrature, 97% of the mass has mu near the data. The only joint peak has it at zero."""
+    (tmp_path / "m.stan").write_text(f"""
+    data {{ vector[12] y; }}
+    parameters {{ real mu; real<lower=0> tau; vector[12] z; }}
+    model {{ mu ~ student_t(3, 0, 0.001); tau ~ student_t(3, 0, 2.5); {CENTRED} }}""")
+    y = np.random.default_rng(1).normal(7, 0.9, 12)
+    with pytest.warns(otstan.OtstanWarning, match="another value of mu, which holds about 9[5-8]%"):
+        fit = otstan.fit(tmp_path / "m.stan", {"y": y}, seed=1, family="convex", progress=False)
+    assert fit.diagnose().verdict == "unreliable"
+
+
+def test_draws_whose_evidence_another_map_outweighs_have_lost_mass(stan_models):
+    data = {"J": 8, "y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
+    density = open_model(stan_models / "eight_schools_centered.stan", data)
+    with running(density, Options(seed=1), progress=False) as job:
+        multilevel = Multilevel(job, None)
+        sampler = multilevel.best(eager=False).attempt.sampler
+        points, value = sampler.map.draw(100, job.generator), sampler.log_mass[0]
+    assert multilevel.lost(points, (value - 0.5, 0.01)) is None
+    assert multilevel.lost(points, (value - 3, 1.0)) is None
+    mu = density.unconstrained_slice("mu")
+    points[:, mu] += 100
+    place, share = multilevel.lost(points, (value - 3, 0.01))
+    assert (place, share) == (mu.start, pytest.approx(1 - np.exp(-3)))
 
 
 @pytest.mark.slow
