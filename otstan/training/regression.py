@@ -89,7 +89,8 @@ def _settled(reading: Reading, weights: Tensor, slack: float) -> Reading | None:
     """After enough Newton steps for the points that count. None if the potential moved too far."""
     for index in range(NEWTON_STEPS + 1):
         reading = reading.refined() if index else reading
-        if float(reading.step.square().sum(0).nan_to_num_(1).clamp_(max=1) @ weights) < slack:
+        left = reading.step.square().sum(0).nan_to_num_(1).clamp_(max=1)
+        if float(left.double() @ weights) < slack:
             return reading
     return None
 
@@ -107,7 +108,8 @@ def _step(
         """A step in the first `size` parameters."""
 
         def tried(step: Tensor) -> tuple[_Fitted, float]:
-            potential = moved(start.reading.potential, pad(step, (0, len(design) - size)))
+            whole = pad(step, (0, len(design) - size)).to(start.reading.x)
+            potential = moved(start.reading.potential, whole)
             reading = _settled(start.reading.under(potential), now.weights, slack)
             trial = start if reading is None else _assess(reading, log_w, log_g, covering)
             return trial, start.loss - trial.loss
@@ -164,18 +166,22 @@ class Regression:
             torch.cat(pair)[-self.capacity :] for pair in zip(earlier, fresh, strict=True)
         )
         covering = pool.divergence < COVERING_BELOW
+        # A whitened potential is well conditioned, and single precision saves a quarter of a step.
+        dtype = torch.float32 if transport.scale.ndim == 2 else torch.float64
         with torch.inference_mode():
             log_w = (log_p - log_g).log_softmax(0)
-            reading = Reading.at(transport.potential, x.mT.contiguous(), z.mT.contiguous())
+            rows = (points.mT.to(dtype).contiguous() for points in (x, z))
+            reading = Reading.at(_copied(transport.potential, dtype), *rows)
             now = _assess(reading, log_w, log_g, covering)
             for index in range(1, self.steps + 1):
                 damping, last = max(self.damping, self.least), index == self.steps
                 now, self.damping = _step(now, log_w, log_g, covering, damping, last=last)
-        self.memory = ((now.reading.x + now.reading.step).mT, z, log_p, log_g)
-        potential = now.reading.potential
-        return transport.replace(
-            potential=potential.with_parameters(map(torch.clone, potential.parameters()))
-        )
+        self.memory = ((now.reading.x + now.reading.step).mT.double(), z, log_p, log_g)
+        return transport.replace(potential=_copied(now.reading.potential, torch.float64))
+
+
+def _copied(potential: Ridge, dtype: torch.dtype) -> Ridge:
+    return potential.with_parameters(item.to(dtype, copy=True) for item in potential.parameters())
 
 
 def round_size(parameters: int) -> int:
