@@ -27,6 +27,8 @@ import sys, otstan, otstan.sampling.sampler
 from benchmarks.memory import peak_megabytes, reset_peak
 
 path, method = sys.argv[1:]
+if method == "importance":
+    otstan.sampling.sampler.Audit.suffices_for = lambda *_, **__: False
 if method == "mcmc":
     otstan.sampling.sampler.Attempt.cheaply = lambda self: None
 otstan.fit(path, {"W": 2}, seed=1, draws=100).summary()

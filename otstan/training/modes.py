@@ -19,7 +19,7 @@ from otstan.search.start import Start
 from otstan.search.waves import matters
 from otstan.targets.density import Density, Derived
 from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds, proposal_for
-from otstan.training.cover import common_frame, cover
+from otstan.training.cover import STAND_IN_DIVERGENCE, common_frame, cover
 from otstan.training.geometry import in_frame
 from otstan.training.growth import grow
 from otstan.training.trained import Trained
@@ -30,6 +30,8 @@ MASS_POINTS = 1024
 # With more modes than this, correction is cheaper than training them or their join. So it is for
 # the join of modes that are this far from Gaussians.
 FEW_MODES, POOR_MISFIT = 8, 0.3
+# Above so many microseconds an evaluation, the join is trained only where Gaussians stand in.
+JOINING_COST = 100.0
 # Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
 # effective share of points falls below this gives way to the one that it started from, if that
 # one's does not, or if it finds this many nats more mass.
@@ -118,6 +120,7 @@ def grow_several(job: Job, start: Start) -> Iterator[Trained]:
             else:
                 charts[index] = Defensive(chart, TRAINING_SHARES)
     count = 1 if family == "affine" else job.options.convex.components or len(charts)
-    rough = thrifty or (free and misfit > POOR_MISFIT)
+    dear = job.density.dear or job.density.cost > JOINING_COST
+    rough = thrifty or (free and misfit > (STAND_IN_DIVERGENCE if dear else POOR_MISFIT))
     transport = cover(job, gates, [chart.map for chart in charts], count, None if rough else misfit)
     yield _atlas(transport, gates, charts)
