@@ -15,11 +15,14 @@ from otstan.records import Record
 NEWTON_TOLERANCE = 1e-9
 # Crossing into the thinnest border layer of a smooth maximum takes a few dozen damped steps.
 NEWTON_STEPS = 200
-HALVINGS = 50
+# Few points try several halvings in one call, up to so many trials in all.
+HALVINGS, HALVED_POINTS = 50, 512
 # The share of the predicted decrease that a step must achieve. Half is what a quadratic gives;
 # asking for a real part of it stops steps that jump across a kink and gain nothing.
 ARMIJO = 0.1
 SHORT_STEP = 0.5
+# A point that moves less than this is on a kink that rounding cannot resolve.
+STUCK = 1e-12
 ROUNDING = 16 * torch.finfo(torch.float64).eps
 
 
@@ -70,20 +73,22 @@ class Potential(Record, ABC):
 
     def _newton(self, z: Tensor, x: Tensor, tolerance: float) -> Tensor:
         result, rows = x.clone(), torch.arange(len(z), device=z.device)
+        before = torch.full_like(x, torch.inf)
         for index in range(NEWTON_STEPS):
             residual, step = self.newton_step(x, z)
-            slope = (residual * step).sum(-1)
+            slope, size = (residual * step).sum(-1), 1 + x.norm(dim=-1)
             # Inside a thin border layer a short step can still leave a long way to go in z.
-            moving = (step.norm(dim=-1) > tolerance * (1 + x.norm(dim=-1))) | (
+            moving = (step.norm(dim=-1) > tolerance * size) | (
                 residual.norm(dim=-1) > tolerance**0.5 * (1 + z.norm(dim=-1))
             )
+            moving &= (x - before).norm(dim=-1) > STUCK * size
             result[rows] = x + step
             if not moving.any():
                 break
             if not moving.all():
                 rows, x, z, step, slope = (item[moving] for item in (rows, x, z, step, slope))
             advance = self._advanced if self.smooth and not index else self._backtrack
-            x = advance(x, z, step, slope)
+            before, x = x, advance(x, z, step, slope)
         return result
 
     def _advanced(self, x: Tensor, z: Tensor, step: Tensor, slope: Tensor) -> Tensor:
@@ -100,14 +105,15 @@ class Potential(Record, ABC):
         gain = along - ARMIJO * slope
         result = x + step
         rows = (self.value(result) > ceiling + gain).nonzero()[:, 0]
-        length = 1.0
-        for _ in range(HALVINGS):
-            if not len(rows):
-                break
-            length /= 2
-            trial = x[rows] + length * step[rows]
-            result[rows] = trial
-            rows = rows[self.value(trial) > ceiling[rows] + length * gain[rows]]
+        lengths = 0.5 ** x.new_tensor(range(1, HALVINGS + 1))
+        while len(rows) and len(lengths):
+            count = max(1, HALVED_POINTS // len(rows))
+            tried, lengths = lengths[:count, None], lengths[count:]
+            trials = x[rows] + tried[..., None] * step[rows]
+            values = self.value(trials.flatten(0, 1)).view(len(tried), -1)
+            refused = (values > ceiling[rows] + tried * gain[rows]).cumprod(0).sum(0)
+            result[rows] = x[rows] + tried[refused.clamp(max=len(tried) - 1)] * step[rows]
+            rows = rows[refused == len(tried)]
         return result
 
 

@@ -54,8 +54,6 @@ class Spot:
     offset: float
     width: float
     value: float
-    valley: float
-    """The depth in nats of any dip between it and the centre."""
 
     @property
     def log_mass(self) -> float:
@@ -203,13 +201,17 @@ class Scan:
     @np.errstate(all="ignore")
     def crests(self) -> list[Spot]:
         """The lines' local maxima away from the centre, highest first."""
-        spots = []
-        for i in np.flatnonzero(self._tops(self.values) & (self.offsets != 0)).tolist():
-            lengths = np.diff(self.offsets[i - 1 : i + 2])
-            bend = -2 * np.diff(np.diff(self.values[i - 1 : i + 2]) / lengths)[0] / lengths.sum()
-            width = min(bend**-0.5, lengths.sum()) if np.isfinite(bend) else lengths.min()
-            if width > 0:
-                spots.append(self._spot(i, width, self.values))
+        tops = np.flatnonzero(self._tops(self.values) & (self.offsets != 0))
+        lengths = np.diff(self.offsets)
+        slopes, spans = np.diff(self.values) / lengths, lengths[tops - 1] + lengths[tops]
+        bends, nearest = (
+            slopes[tops - 1] - slopes[tops],
+            np.minimum(lengths[tops - 1], lengths[tops]),
+        )
+        widths = np.where(
+            np.isfinite(bends), np.minimum((2 * bends / spans) ** -0.5, spans), nearest
+        )
+        spots = [self._spot(i, width) for i, width in zip(tops, widths, strict=True) if width > 0]
         return sorted(spots, key=lambda spot: -spot.value)
 
     @np.errstate(all="ignore")
@@ -219,11 +221,8 @@ class Scan:
         That shows a plateau, or a slab under a spike, which has no summit to climb to. For a
         Gaussian about the centre it is one sd out.
         """
-        masses = self.values + np.log(abs(self.offsets))
-        spots = [
-            self._spot(i, abs(self.offsets[i]), masses)
-            for i in np.flatnonzero(self._tops(masses)).tolist()
-        ]
+        tops = np.flatnonzero(self._tops(self.values + np.log(abs(self.offsets))))
+        spots = [self._spot(i, abs(self.offsets[i])) for i in tops.tolist()]
         return sorted(spots, key=lambda spot: -spot.log_mass)
 
     @np.errstate(all="ignore")
@@ -243,7 +242,7 @@ class Scan:
             kinked = own & (thirds > KINK_RATIO * np.median(windows, axis=1))
             for gap in np.flatnonzero(kinked & (errors > KINK_NATS + ROUNDING * abs(values[1:]))):
                 ends |= {stride * int(end): lengths[gap] for end in (gap, gap + 1)}
-        spots = [self._spot(i, width, self.values) for i, width in ends.items()]
+        spots = [self._spot(i, width) for i, width in ends.items()]
         return sorted(spots, key=lambda spot: abs(spot.offset))
 
     def turns(self) -> list[Spot]:
@@ -257,7 +256,7 @@ class Scan:
             line, offset = int(self.lines[i]), float(self.offsets[i])
             inner = (self.lines == line) & (abs(self.offsets / offset - 0.5) < 0.5)
             if powers[i] > powers[inner].min() + KINK_NATS:
-                spots.append(Spot(line, 2 * offset, abs(offset) / 4, float(self.values[i]), 0))
+                spots.append(Spot(line, 2 * offset, abs(offset) / 4, float(self.values[i])))
         return sorted(spots, key=lambda spot: -spot.value)
 
     def is_heavy(self, line: int) -> bool:
@@ -268,12 +267,17 @@ class Scan:
         )
         return not self.axes[line].bounded and bool(center - min(left, right) < HEAVY_NATS)
 
-    def _spot(self, i: int, width: float, heights: Array) -> Spot:
-        line, offset = int(self.lines[i]), float(self.offsets[i])
-        center = np.flatnonzero((self.lines == line) & (self.offsets == 0))[0]
-        path = heights[np.arange(center, i, 1 if offset > 0 else -1)]
-        dips = np.maximum.accumulate(path).clip(max=heights[i]) - path
-        return Spot(line, offset, float(width), float(self.values[i]), float(np.nanmax([0, *dips])))
+    def _spot(self, i: int, width: float) -> Spot:
+        return Spot(int(self.lines[i]), float(self.offsets[i]), float(width), float(self.values[i]))
+
+    @np.errstate(all="ignore")
+    def valley(self, spot: Spot, *, in_mass: bool = False) -> float:
+        """The depth in nats of any dip on the way to a spot, in density or in mass by doubling."""
+        shares = self.offsets / spot.offset
+        way = np.flatnonzero((self.lines == spot.line) & (shares >= 0) & (shares <= 1))
+        way = way if spot.offset > 0 else way[::-1]
+        path = self.values[way] + (np.log(abs(self.offsets[way])) if in_mass else 0)
+        return float(np.nanmax([0, *(np.maximum.accumulate(path).clip(max=path[-1]) - path)]))
 
     def log_mass(self, line: int) -> float:
         """The log of the density's integral along a line, by the trapezoidal rule."""

@@ -152,19 +152,23 @@ def _counts(spot: Spot, log_share: float, share: float) -> bool:
 
 def strays(scan: Scan, crest_share: float = STRAY_SHARE) -> list[Tensor]:
     """On each line, the heaviest crest and shoulder that hold mass apart from the centre's."""
-    shoulders = [spot for spot in scan.shoulders() if spot.valley > STRAY_VALLEY]
-    # A spike this near the centre has no valley before it.
-    crests = [
-        spot
-        for spot in scan.crests()
-        if spot.valley > POLISHED_NATS or (abs(spot.offset) < 1 and spot.width < BESIDE / 2)
-    ]
-    places = []
+
+    def apart(shoulder: Spot) -> bool:
+        return scan.valley(shoulder, in_mass=True) > STRAY_VALLEY
+
+    def distinct(crest: Spot) -> bool:
+        # A spike this near the centre has no valley before it.
+        spike = abs(crest.offset) < 1 and crest.width < BESIDE / 2
+        return spike or scan.valley(crest) > POLISHED_NATS
+
+    wholes, places = list(map(scan.log_mass, range(len(scan.steps)))), []
     # A crest's width is an sd, and a shoulder's the whole of it.
-    kinds = (crests, math.log(2 * math.pi) / 2, crest_share), (shoulders, 0.0, STRAY_SHARE)
-    for spots, more, share in kinds:
-        heavy = [s for s in spots if _counts(s, s.log_mass + more - scan.log_mass(s.line), share)]
-        best = {spot.line: spot for spot in sorted(heavy, key=lambda spot: spot.log_mass)}
+    for spots, more, share, is_stray in (
+        (scan.crests(), math.log(2 * math.pi) / 2, crest_share, distinct),
+        (scan.shoulders(), 0.0, STRAY_SHARE, apart),
+    ):
+        heavy = [s for s in spots if _counts(s, s.log_mass + more - wholes[s.line], share)]
+        best = {s.line: s for s in sorted(filter(is_stray, heavy), key=lambda s: s.log_mass)}
         places += [(spot.line, spot.offset) for spot in best.values()]
     return [scan.point(*place) for place in dict.fromkeys(places)]
 
