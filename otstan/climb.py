@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -84,7 +85,8 @@ class Climb:
         if self.multilevel.landmarks and len(points) < JUDGED_DRAWS:
             more = replace(job, options=replace(job.options, draws=JUDGED_DRAWS))
             points = sampler.climb(more)[1].points
-        if lost := self.multilevel.lost(points, sampler.evidence):
+        trusted = self.sample.diagnosis.verdict != "unreliable"
+        if lost := self.multilevel.lost(points, sampler.evidence if trusted else (0.0, math.inf)):
             moved = points[0].index_fill(0, lost[0], float(points[0, lost[0]]) + 1)
             self.attempt.find("lost", moved_names(job.density, points[0], moved), lost[1])
             self.sample = None

@@ -15,6 +15,7 @@ Rung = Callable[[Climb], None]
 RUNGS: tuple[Rung, ...] = (
     rungs.no_parameters,
     rungs.conditional_map,
+    rungs.scout,
     rungs.convex_map,
     rungs.tiles,
     rungs.any_structure,

@@ -65,29 +65,42 @@ def exact_sampler(bias: Audit, log_mass: float) -> Sampler:
 
 def conditional_map(climb: Climb) -> None:
     job, found = climb.job, None
-    forced, free = job.options.family == "conditional", _may_condition(job)
+    forced = job.options.family == "conditional"
     with job.density.reserving(climb.reserve), suppress(BudgetExhausted):
         multilevel = climb.multilevel
-        # A map that may not be adopted still shows the modes that need a scale to move.
-        scouting = _has_room(job) and job.options.search != 0
-        if forced or (job.density.dim > FEWEST_GROUPS and (free or scouting)):
+        if forced or (job.density.dim > FEWEST_GROUPS and _may_condition(job)):
             found = multilevel.best(eager=forced)
             if found is None and forced:
                 raise ArgumentError(NO_STRUCTURE)
-    if found and (forced or (free and found.convincing)):
+    if found and (forced or found.convincing):
         _adopt_conditional(climb, found, found.attempt)
     elif forced:
         job.options = replace(job.options, family="auto")
 
 
-def _has_room(job: Job) -> bool:
-    """Whether this is a whole fit, and its budget leaves room for two tries."""
-    return not job.inner and job.density.allowance >= CONDITIONAL_BUDGET
-
-
 def _may_condition(job: Job) -> bool:
+    """Whether the choice of family is ours, and the budget leaves room for two tries."""
     options = job.options
-    return options.family == "auto" and options.geometry == "whitened" and _has_room(job)
+    free = options.family == "auto" and options.geometry == "whitened" and not job.inner
+    return free and job.density.allowance >= CONDITIONAL_BUDGET
+
+
+def scout(climb: Climb) -> None:
+    """A conditional map that the options rule out still shows the modes that need a scale to move.
+
+    It is fitted as by default and kept out of the history. A budget is left to the map in demand.
+    """
+    job, options = climb.job, climb.job.options
+    wanted = options.search != 0 and options.max_evaluations is None and not job.inner
+    if (
+        wanted
+        and job.density.dim > FEWEST_GROUPS
+        and not (climb.conditional or _may_condition(job))
+    ):
+        history = job.history[:]
+        job.options = replace(options, family="auto", geometry="whitened", correct=True)
+        climb.multilevel.best(eager=False)
+        job.options, job.history[:] = options, history
 
 
 def _adopt_conditional(climb: Climb, found: Examined, attempt: Attempt) -> None:

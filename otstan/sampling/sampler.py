@@ -221,6 +221,9 @@ class Attempt:
             self._learn(kernel=run.kernel)
             if not kernel and job.density.allowance >= run.points.shape[:2].numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
+            elif not kernel:
+                # The weights that gave the estimate in hand have been refused.
+                self._learn(log_mass=(self.sampler.log_mass[0], math.inf))
         if not kernel and run.passes and (names := guide.sampler.unvisited(guide, run)):
             self.find("unvisited", names)
         sample, findings = from_chains(job, run, self.sampler.findings)

@@ -211,7 +211,11 @@ class Scan:
         widths = np.where(
             np.isfinite(bends), np.minimum((2 * bends / spans) ** -0.5, spans), nearest
         )
-        spots = [self._spot(i, width) for i, width in zip(tops, widths, strict=True) if width > 0]
+        spots = [
+            self._spot(i, width)
+            for i, width in zip(tops.tolist(), widths, strict=True)
+            if width > 0
+        ]
         return sorted(spots, key=lambda spot: -spot.value)
 
     @np.errstate(all="ignore")

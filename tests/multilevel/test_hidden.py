@@ -186,6 +186,31 @@ def test_a_convex_map_is_not_trusted_where_the_scale_takes_the_blame(tmp_path):
     assert fit.diagnose().verdict == "unreliable"
 
 
+def test_a_map_that_only_looks_for_modes_takes_no_budget_and_no_place_in_the_history(tmp_path):
+    (tmp_path / "m.stan").write_text("""
+    data { vector[20] y; } parameters { real mu; real<lower=0> tau; vector[20] z; }
+    model { mu ~ normal(0, 5); tau ~ lognormal(0, 0.2); z ~ normal(mu, tau); y ~ normal(z, 0.3); }
+    """)
+    data = {"y": np.random.default_rng(1).normal(1, 1, 20)}
+    fit = partial(otstan.fit, tmp_path / "m.stan", data, family="affine", seed=1, progress=False)
+    free, bounded = fit(), fit(max_evaluations=10**6)
+    assert bounded.evaluations_by_stage["training"] < free.evaluations_by_stage["training"]
+    assert not free._record.provenance.history
+
+
+@pytest.mark.filterwarnings("ignore:This evidence cannot be compared")
+def test_an_evidence_from_refused_weights_has_no_error_to_trust(tmp_path):
+    """The budget ends before the chains' own estimate."""
+    (tmp_path / "m.stan").write_text(
+        "parameters { vector[30] x; } model { target += 1.5 * sum(x) - sum(exp(x)); }"
+    )
+    fit = partial(otstan.fit, tmp_path / "m.stan", family="affine", seed=1, progress=False)
+    whole = fit(max_evaluations=10**7)
+    short = fit(max_evaluations=whole.evaluations - 500)
+    assert short.diagnose().method == "mcmc"
+    assert whole.log_evidence.error < 0.1 and short.log_evidence.error == np.inf
+
+
 def test_draws_whose_evidence_another_map_outweighs_have_lost_mass(stan_models):
     data = {"J": 8, "y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
     density = open_model(stan_models / "eight_schools_centered.stan", data)
