@@ -85,13 +85,15 @@ def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | Non
         value = float(values)
         if float((gradients @ factor).square().sum()) / 2 < POLISHED_NATS:
             drops = _drops(density, point, value, factor)
-            if not peaked or drops.min() < SMALLEST_DROP:
-                break
-            if drops.max() > LARGEST_DROP:
+            smooth = peaked and drops.min() >= SMALLEST_DROP
+            if drops.max() > LARGEST_DROP and (smooth or drops.isfinite().all()):
                 finer, peaked = laplace(density, point, FINER * factor)
-                if peaked and _drops(density, point, value, finer).min() > SMALLEST_DROP:
-                    factor = finer
-                    drops = _drops(density, point, value, factor)
+                if peaked and (own := _drops(density, point, value, finer)).min() > SMALLEST_DROP:
+                    # Even the rounding of a spike's own slope spoils differences that leave it.
+                    smooth = smooth or own.max() <= LARGEST_DROP
+                    factor, drops = finer, own
+            if not smooth:
+                break
             if drops.max() > LARGEST_DROP:
                 # A plateau: it ends long before its slight curvature says.
                 widths = factor.norm(dim=1)[:, None]

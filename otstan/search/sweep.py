@@ -141,6 +141,8 @@ class Sweep:
                 leads.append((self.peak.summit + origin @ basis, self.covariance))
         for row in dict.fromkeys(rows):
             widened = self.covariance + distances[row] ** 2 * spread
+            # From a narrow mode's far side, a long first step would land uphill and beyond it.
+            widened /= g[row].square().sum().clamp(min=1) if gains[row] < 0 else 1
             leads.append((self.peak.summit + y[row] @ basis, widened))
         return leads
 

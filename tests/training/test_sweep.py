@@ -1,15 +1,18 @@
 """Modes off every axis, whose only trace lies far from the known ones."""
 
+import numpy as np
 import pytest
 import torch
 
 import otstan
+from benchmarks.trial_cases import generate, shares
 from otstan.job import running
 from otstan.options import Options
 from otstan.search.origins import tail_origins, tail_span
 from otstan.search.survey import scan_peak
 from otstan.search.sweep import Sweep
 from otstan.search.waves import LONG_SWEEP, search_modes
+from otstan.stan import open_model
 from otstan.targets.torch_target import TorchDensity
 from tests.training.test_scan import normal, start_of, student
 
@@ -73,6 +76,22 @@ def test_a_narrow_mode_in_a_heavy_tail_is_climbed_to_from_its_far_side_too():
         (peak,) = search_modes(job, torch.zeros(1, 1, dtype=torch.float64)).peaks
         leads = Sweep(job, peak, scan_peak(density, peak)).in_the_open(*LONG_SWEEP)
     assert any(1000 < float(start) < 1400 for start, _ in leads)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [800060, 800251],
+    ids=["narrow modes that a long step would pass", "a rotated spike on the top of its slab"],
+)
+def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, seed):
+    law = generate(seed).law
+    (tmp_path / "m.stan").write_text(law.program)
+    start = start_of(open_model(tmp_path / "m.stan", law.data), seed)
+    rng = np.random.default_rng(1)
+    exact = shares(law, law.structured(law.draw(100_000, rng))).argmax(0)
+    draws = [g.draw(50, torch.Generator().manual_seed(1)).numpy() for g in start.gaussians]
+    found = [np.bincount(shares(law, law.structured(x)).argmax(0)).argmax() for x in draws]
+    assert set(found) == set(exact)
 
 
 @pytest.mark.parametrize("place", [-2500, 1800, 2900])
