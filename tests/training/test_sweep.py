@@ -79,19 +79,20 @@ def test_a_narrow_mode_in_a_heavy_tail_is_climbed_to_from_its_far_side_too():
 
 
 @pytest.mark.parametrize(
-    "seed",
-    [800060, 800251],
+    ("case", "seeds"),
+    [(800060, range(1, 5)), (800251, [1])],
     ids=["narrow modes that a long step would pass", "a rotated spike on the top of its slab"],
 )
-def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, seed):
-    law = generate(seed).law
+def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, case, seeds):
+    law = generate(case).law
     (tmp_path / "m.stan").write_text(law.program)
-    start = start_of(open_model(tmp_path / "m.stan", law.data), seed)
-    rng = np.random.default_rng(1)
+    density, rng = open_model(tmp_path / "m.stan", law.data), np.random.default_rng(1)
     exact = shares(law, law.structured(law.draw(100_000, rng))).argmax(0)
-    draws = [g.draw(50, torch.Generator().manual_seed(1)).numpy() for g in start.gaussians]
-    found = [np.bincount(shares(law, law.structured(x)).argmax(0)).argmax() for x in draws]
-    assert set(found) == set(exact)
+    for seed in seeds:
+        modes = start_of(density, seed).gaussians
+        draws = [mode.draw(50, torch.Generator().manual_seed(1)).numpy() for mode in modes]
+        found = [np.bincount(shares(law, law.structured(x)).argmax(0)).argmax() for x in draws]
+        assert set(found) == set(exact)
 
 
 @pytest.mark.parametrize("place", [-2500, 1800, 2900])
