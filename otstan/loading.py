@@ -19,7 +19,7 @@ from otstan.posterior import Posterior, warn_about
 from otstan.result import Fit
 from otstan.sampling.sample import Sample
 from otstan.sampling.sampler import Sampler
-from otstan.stan import StanDensity, open_model
+from otstan.stan import StanDensity, open_model, start_compiler
 from otstan.targets.density import Density
 
 # Other processors round differently, and so an adaptive solver may take other steps. A changed
@@ -40,6 +40,8 @@ def load(path: PathLike, *, threads: int | None = None, device: str | torch.devi
         saved = Decoder(TAGS, archive.array, place, upgrades).decode(archive.manifest.get("fit"))
         if not isinstance(saved, SavedFit):
             raise Damaged("it holds no fit")
+        if saved.model.program:
+            start_compiler()
         try:
             _check_draws(saved)
             _check_sampler(saved)

@@ -16,6 +16,11 @@ def pytest_xdist_setupnodes():
     importlib.import_module("arviz")
 
 
+def pytest_sessionstart():
+    """Tests that build a model with stanli itself need its compiler to start before torch works."""
+    importlib.import_module("otstan.stan").start_compiler()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Whatever compiles C++ or reads the reference folder is slow."""

@@ -303,6 +303,7 @@ class Scan:
                     names.append(self.density.layout.columns[axis.column])
         return names
 
+    @np.errstate(all="ignore")
     def is_open(self, line: int) -> bool:
         """Whether an axis has no bound or wall: it falls about as a Gaussian does, or slower."""
         values, offsets = self.values[self.lines == line], self.offsets[self.lines == line]

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from otstan.stan.data import check_data
     from otstan.stan.density import StanDensity, open_model, program_of
     from otstan.stan.doctor import engine_report, install_compiled
+    from otstan.stan.ocaml import start_compiler
     from otstan.stan.options import check_nuts_options
     from otstan.stan.program import Program
     from otstan.stan.reader import read_data, read_file, read_inits
@@ -29,6 +30,7 @@ __all__ = [
     "read_data",
     "read_file",
     "read_inits",
+    "start_compiler",
 ]
 
 # Names load on first use, so that a program and its data are checked without waiting for torch.
@@ -47,6 +49,7 @@ _HOMES = {
     "read_data": "reader",
     "read_file": "reader",
     "read_inits": "reader",
+    "start_compiler": "ocaml",
 }
 
 if not TYPE_CHECKING:

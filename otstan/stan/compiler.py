@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import re
-import threading
 from functools import lru_cache
-
-import stanli
 
 from otstan.errors import ProgramError
 from otstan.stan import edits
+from otstan.stan.ocaml import stan_to_mir
 from otstan.stan.program import Program
 from otstan.stan.syntax import Call, Source
 
-# Stan's compiler runs in one OCaml runtime, which is not known to be reentrant.
-_COMPILER = threading.Lock()
 _SUPPLIED = re.compile(r"supplied to function .pi.:\s*(\(.*?\))\s*Available", re.DOTALL)
 
 
@@ -24,8 +20,7 @@ def to_mir(text: str, simplified: bool = False) -> str:
 
     If `simplified`, products and sums are joined, and may round differently.
     """
-    with _COMPILER:
-        return str(stanli.stan_to_mir(text, fast_math=simplified))
+    return stan_to_mir(text, fast=simplified)
 
 
 def check_syntax(program: Program) -> None:
