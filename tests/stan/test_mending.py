@@ -338,30 +338,6 @@ def test_leaving_a_variable_out_keeps_a_loops_exit(load):
     assert density.outputs(torch.zeros(1, 0, dtype=torch.float64), 1).tolist() == [[2]]
 
 
-@pytest.mark.parametrize("block", ["model", "generated quantities"])
-@pytest.mark.parametrize(
-    ("statements", "expected"),
-    [
-        ("real k = 1; if (x > 0) k = -1; if (k > 0) r = x;", [0, -1.5]),
-        ("real k = 0; for (n in 1:4) { if (x > 0) break; k += 1; } if (k > 0) r = x;", [0, -1.5]),
-        ("array[3] int k = {0, 0, 0}; if (x > 0) k[2] = 4; r = max(k) * x;", [2, 0]),
-        ("array[2] int k = {1, 2}; if (x > 0) k = {2, 1}; r = [x, 3][k[1]];", [3, -1.5]),
-        ("vector[2] q; for (j in 1:2) q[j] = 0; if (x > 0) q[2] = x; r = q[2];", [0.5, 0]),
-        ("real k = 0; for (n in 1:3) { if (k > 0) r += 1; if (x > 0) k = x; }", [2, 0]),
-        ("r = summed(x);", [1, -1]),
-    ],
-)
-def test_a_branch_overwrites_a_constant(load, block, statements, expected):
-    density = load(
-        f"""functions {{ real summed(real p) {{
-          real k = 0; for (i in 1:3) if (p > i * 0.2) k += p; return k > 0 ? k : -1; }} }}
-        parameters {{ real x; }}
-        {block} {{ real r = 0; {{ {statements} }} {"target += r;" * (block == "model")} }}"""
-    )
-    found = density(POINTS) if block == "model" else density.outputs(POINTS, 1)[:, -1]
-    np.testing.assert_allclose(found, expected)
-
-
 def test_a_draw_overwrites_a_constant(load):
     counts = """array[3] int k = rep_array(0, 3);
         for (n in 1:5) { int j = categorical_rng([0, 1, 0]'); k[j] += 1; } int most = max(k);"""

@@ -1,7 +1,7 @@
-"""Constants that stanli goes on reading after a branch has overwritten them.
+"""Constants that stanli goes on reading after a branch or a `while` has overwritten them.
 
 In `real k = 1; if (x > 0) k = -1; if (k > 0) …`, it decides the last condition as it loads. It
-forgets the constant at a plain `k = k;` after the branch.
+forgets the constant at a plain `k = k;` after the branch, and a container at that of one element.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from otstan.stan.edits import Edit, after, apply, before
-from otstan.stan.syntax import Source, Statement
+from otstan.stan.syntax import GENERATED, Source, Statement
 
 
 def with_constants_forgotten(source: Source) -> str:
@@ -18,10 +18,11 @@ def with_constants_forgotten(source: Source) -> str:
         # Any argument may vary, for all that the function can tell.
         arguments = {source.words[span[-1]] for span in function.arguments}
         edits += _Flow(source, [function.body], arguments).edits()
-    blocks = [
-        body for name in source.blocks if name != "transformed data" and (body := source.body(name))
-    ]
-    edits += _Flow(source, blocks, {d.name for d in source.declarations("parameters")}).edits()
+    parameters = {d.name for d in source.declarations("parameters")}
+    transformed, model, generated = map(source.body, ("transformed parameters", "model", GENERATED))
+    edits += _Flow(source, [*filter(None, [transformed, model])], parameters).edits()
+    if generated:
+        edits += _Generated(source, [*filter(None, [transformed]), generated], parameters).edits()
     return apply(source, edits)
 
 
@@ -40,24 +41,32 @@ class _Flow:
         ]
         declared = [d for s in statements for d in source.declared(s.head)]
         self.integers = {d.name for d in declared if d.base == "int"}
+        self.lone = self.integers - {d.name for d in declared if d.base != "int" or d.sizes}
+        self.ranks = {(d.name, len(d.sizes)) for d in declared}
         self.varying = set(inputs)
-        """What may differ from one point or draw to the next."""
+        """What stanli cannot know as it loads."""
         while True:
             known = len(self.varying)
             self.varying |= {name for name, reads, _ in writes if self._varies(reads)}
-            for statement in (s for s in statements if s.children and self._varies(s.head)):
+            for statement in (s for s in statements if s.children and self._waits(s)):
                 self.varying |= self._written(statement) | self._counter(statement)
             if len(self.varying) == known:
                 break
-        # stanli keeps track of a lone integer, and of what is computed from a parameter.
-        others = {d.name for d in declared if d.base != "int" or d.sizes}
+        # stanli keeps track of what is computed from a parameter.
         computed = {d.name for d in source.declarations("parameters")}
-        self.constant = others & {
+        self.constant = {d.name for d in declared} & {
             name
             for name, reads, sets in writes
             if sets and computed.isdisjoint(source.words[k] for k in reads)
         }
         """What may hold a constant at some time."""
+
+    def _waits(self, statement: Statement) -> bool:
+        """Whether stanli leaves the whole of this compound statement until it has a point."""
+        return self._is_while(statement) or self._varies(statement.head)
+
+    def _is_while(self, statement: Statement) -> bool:
+        return self.source.words[statement.span.start] == "while"
 
     def _varies(self, indices: range | tuple[int, ...]) -> bool:
         words = (self.source.words[k] for k in indices)
@@ -65,7 +74,8 @@ class _Flow:
 
     def _counter(self, statement: Statement) -> set[str]:
         words, start = self.source.words, statement.span.start
-        return {words[start + 2]} if words[start] == "for" else set()
+        counts = words[start] == "for" and self._varies(statement.head)
+        return {words[start + 2]} if counts else set()
 
     def _written(self, statement: Statement) -> set[str]:
         """The variables from outside that a statement assigns."""
@@ -74,9 +84,10 @@ class _Flow:
         return assigned - {d.name for head in heads for d in source.declared(head)}
 
     def _is_decided_late(self, statement: Statement) -> bool:
-        """Whether it holds a branch, a loop or an integer that depends on the point."""
+        """Whether it holds a `while`, or a branch, a loop or an integer that varies."""
         return any(
-            self._varies(s.head) and (s.children or self._sets_integer(s)) for s in statement.walk()
+            self._is_while(s) or (self._varies(s.head) and (s.children or self._sets_integer(s)))
+            for s in statement.walk()
         )
 
     def _sets_integer(self, statement: Statement) -> bool:
@@ -111,7 +122,16 @@ class _Flow:
             for part in child.children if statement.head else (child,):
                 yield from self._edits(part, inner)
         # Braces around the two would make stanli run them as one, and keep the constant.
-        yield from (after(source, statement.span[-1], f" {k} = {k};") for k in sorted(names))
+        for name in sorted(names):
+            yield after(source, statement.span[-1], self._forgetting(name, loop))
+
+    def _forgetting(self, name: str, loop: Statement | None) -> str:
+        """A copy of a whole container in each turn would take the square of its size."""
+        rank = min(rank for other, rank in self.ranks if other == name)
+        if loop is None or not rank:
+            return f" {name} = {name};"
+        first = f"{name}[{', '.join('1' * rank)}]"
+        return f" if (num_elements({name}) > 0) {first} = {first};"
 
     def _replaced_integers(self, statement: Statement) -> set[str]:
         """Integer arrays that it assigns whole, and reads. No rewrite was found to cure those."""
@@ -120,9 +140,8 @@ class _Flow:
             a.target for s in statement.walk() if s.simple for a in source.assignments(s.head)
         ]
         whole = {source.words[target.start] for target in targets if len(target) == 1}
-        return (
-            whole & self._written(statement) & self.integers & self.constant & self._read(statement)
-        )
+        arrays = self.integers - self.lone
+        return whole & self._written(statement) & arrays & self.constant & self._read(statement)
 
     def _read(self, loop: Statement) -> set[str]:
         source, heads = self.source, [s.head for s in loop.walk()]
@@ -130,3 +149,28 @@ class _Flow:
             a.target.start for s in loop.walk() if s.simple for a in source.assignments(s.head)
         }
         return {source.words[k] for head in heads for k in head if k not in targets}
+
+
+class _Generated(_Flow):
+    """The last of the bodies. There a whole statement of the top level waits if any part does.
+
+    stanli reads the old constants within such a statement too, so they are first overwritten by a
+    `while` that never turns, and forgotten.
+    """
+
+    def _waits(self, statement: Statement) -> bool:
+        top = statement in self.bodies[-1].children
+        return super()._waits(statement) or (top and self._is_decided_late(statement))
+
+    def edits(self) -> Iterator[Edit]:
+        for child in self.bodies[-1].children:
+            yield from self._edits(child, None)
+
+    def _edits(self, statement: Statement, loop: Statement | None) -> Iterator[Edit]:
+        top = statement in self.bodies[-1].children
+        if statement.children and self._waits(statement) and (top or self._is_while(statement)):
+            names = self._written(statement) & self.constant & self._read(statement)
+            for name in sorted(names - self.lone):
+                same = self._forgetting(name, loop)
+                yield before(self.source, statement.span.start, f"while (pi() < 0){same}{same} ")
+        yield from super()._edits(statement, loop)
