@@ -178,14 +178,17 @@ class Multilevel:
     def _starts(self, structure: Structure, shared: Tensor, apart: bool) -> Tensor | None:
         """Whole points to start from; None if this reading has been tried.
 
-        Without any of the user's, all but the scales first climb, which is far cheaper than
-        moving a location on the marginal.
+        One is the centre of another reading's map. Without that or any of the user's, all but the
+        scales first climb, which is far cheaper than moving a location on the marginal.
         """
         if (key := (apart, *shared.tolist())) in self.tried:
             return None
         self.tried.add(key)
         near, far = box_starts(self.job, 2, START_RADII)
-        if not len(self._given):
+        near = near + structure.origin
+        if fair := [found for found in self.examined if found.divergence < CONVINCING]:
+            near = fair[-1].attempt.sampler.metric.parts[0].center
+        elif not len(self._given):
             scales = structure.scales(True)
             near = Given(self.job, shared if scales is None else scales, near).summit()
         return torch.cat([self._given, near[None], far[None]])

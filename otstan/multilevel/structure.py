@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
+from otstan.search.survey import unit_point
 from otstan.search.waves import box_starts
 
 FEWEST_GROUPS, FEWEST_COUPLED, CROSSED_LEVELS = 4, 8, 3
@@ -73,7 +74,8 @@ class _Base:
 class Structure:
     """What moving single coordinates shows of a density."""
 
-    def __init__(self, base: _Base) -> None:
+    def __init__(self, base: _Base, origin: Tensor) -> None:
+        self.origin = origin
         self.base, dim, device = base, len(base.point), base.point.device
         self.moved = torch.arange(dim, device=device)
         if dim > ALL_MOVED:
@@ -99,14 +101,14 @@ class Structure:
     @classmethod
     def of(cls, job: Job, point: Tensor | None = None) -> Structure | None:
         """None if the density is finite neither at `point` nor near the origin."""
+        unit = unit_point(job.density, job.options.device)
         for radius in RADII:
-            offset = box_starts(job, 1, (radius,))
-            trial = offset if point is None else point + offset
+            trial = box_starts(job, 1, (radius,)) + (unit if point is None else point)
             values, gradients = job.density.evaluate(trial, gradient=True, hasty=True)
             assert gradients is not None
             if values.isfinite().all():
                 nudges = NUDGE * (radius + box_starts(job, 1, (radius / 2,))[0])
-                return cls(_Base(job, trial[0], gradients[0], nudges))
+                return cls(_Base(job, trial[0], gradients[0], nudges), unit)
         return None
 
     def hubs(self) -> Tensor:
@@ -221,10 +223,10 @@ class Structure:
         Centred or not, a scale multiplies its members, so at the origin it loses some of its links:
         all of them if it is centred, and otherwise all but those to its members.
         """
-        base, origin = self.base, torch.zeros_like(self.base.point)
+        base, origin = self.base, self.origin
         values, gradients = base.job.density.evaluate(origin[None], gradient=True, hasty=True)
         if gradients is None or not values.isfinite().all():
-            return self.moved < 0, origin < 0
+            return self.moved < 0, origin.isnan()
         units = base.alone(self.moved)
         kept = _Base(base.job, origin, gradients[0], base.nudges).changed(units)
         lost = (self.changes > FIRM_LINK) & ~kept

@@ -6,11 +6,13 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otstan.job import Job
 from otstan.potentials.quadratic import identity
+from otstan.search.axes import read_axes
 from otstan.search.gaussian import DIFFERENCE_STEP, factor_of, laplace
 from otstan.search.peaks import POLISHED_NATS, SAME_MODE, Peak, spanning
 from otstan.search.scan import BESIDE, Scan, Spot
@@ -127,6 +129,20 @@ def _smallest_variables(density: Density) -> list[int]:
     order = sorted(range(len(columns)), key=lambda column: sizes[variables[column]])
     places = (place for column in order for place in (column, column - spare))
     return list(dict.fromkeys(p for p in places if 0 <= p < density.dim))
+
+
+@np.errstate(all="ignore")
+def unit_point(density: Density, device: torch.device) -> Tensor:
+    """The origin, but with any small variable between zero and a far bound put at one.
+
+    A scale that is declared up to 100 is then where it would be without that bound, and not at 50.
+    """
+    point = torch.zeros(density.dim, dtype=torch.float64, device=device)
+    for axis in read_axes(density, point, _smallest_variables(density)[:MOST_AXES]):
+        below, one = axis.places(np.array([-1.0, 1.0]))
+        if axis.bounded and math.isnan(below) and -math.inf < one < 0:
+            point[axis.index] = one
+    return point
 
 
 def scan_point(

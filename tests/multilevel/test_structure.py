@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -5,6 +6,7 @@ import otstan
 from otstan.job import running
 from otstan.multilevel.structure import Structure
 from otstan.options import Options
+from otstan.stan import Program, open_model
 from otstan.targets.torch_target import TorchDensity
 
 
@@ -86,3 +88,20 @@ def test_a_regression_has_no_structure_and_pays_little_to_learn_it(dim):
     structure, density = read(lambda x: members(x[:, 1:] @ design.T, y, x[:, :1]), dim)
     assert structure.independent(False) is None and structure.scales(False) is None
     assert density.evaluations < min(3 * dim, 300)
+
+
+@pytest.mark.parametrize("bound", ["", ", upper=100", ", upper=1e4"])
+def test_a_far_bound_on_the_scales_does_not_hide_their_members(bound):
+    text = f"""data {{ array[20, 5] int y; }}
+        parameters {{ real<lower=0{bound}> s; real<lower=0{bound}> t; real m;
+                      vector[20] a; vector[5] b; }}
+        model {{ a ~ normal(0, s); b ~ normal(0, t);
+                 for (i in 1:20) y[i] ~ binomial_logit(1000, m + a[i] + b); }}"""
+    y = np.random.default_rng(1).integers(600, 800, (20, 5))
+    density = open_model(Program("crossed", text), {"y": y})
+    with running(density, Options(seed=1), progress=False) as job:
+        structure = Structure.of(job)
+        assert structure.crossed(structure.independent(False))
+    np.testing.assert_allclose(
+        density.outputs(structure.origin[None], 0)[0], [1, 1, *[0] * 26], 1e-5
+    )
