@@ -136,12 +136,18 @@ def unit_point(density: Density, device: torch.device) -> Tensor:
     """The origin, but with any small variable between zero and a far bound put at one.
 
     A scale that is declared up to 100 is then where it would be without that bound, and not at 50.
+    If the density fails there or a little below, the origin is left as it is.
     """
     point = torch.zeros(density.dim, dtype=torch.float64, device=device)
     for axis in read_axes(density, point, _smallest_variables(density)[:MOST_AXES]):
         below, one = axis.places(np.array([-1.0, 1.0]))
         if axis.bounded and math.isnan(below) and -math.inf < one < 0:
             point[axis.index] = one
+    if (
+        point.any()
+        and not density.hastily(torch.stack([point, point + point.sign()])).isfinite().all()
+    ):
+        return torch.zeros_like(point)
     return point
 
 

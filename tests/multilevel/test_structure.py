@@ -105,3 +105,12 @@ def test_a_far_bound_on_the_scales_does_not_hide_their_members(bound):
     np.testing.assert_allclose(
         density.outputs(structure.origin[None], 0)[0], [1, 1, *[0] * 26], 1e-5
     )
+
+
+@pytest.mark.parametrize("prior", ["uniform(5, 100)", "pareto(1, 2)"])
+def test_a_far_bounded_parameter_that_cannot_be_one_hides_no_structure(prior):
+    text = f"""parameters {{ real<lower=0, upper=100> b; real<lower=0> s; vector[20] a; }}
+        model {{ b ~ {prior}; s ~ normal(0, 1); a ~ normal(0, s); 1 ~ normal(a, 1); }}"""
+    with running(open_model(Program("bound", text)), Options(seed=1), progress=False) as job:
+        structure = Structure.of(job)
+        assert not structure.origin.any() and structure.independent(False).shared.tolist() == [1]

@@ -70,12 +70,7 @@ class Flow:
         for _ in range(self.pick(2, 3, 4) if depth < 2 else self.pick(1, 2)):
             form = self.pick("for", "for", "if", "if", *[None] * 2 * (depth + (depth > 0)))
             if form == "for" and len(counters) < 2 and depth < DEEPEST:
-                name, last = "ij"[len(counters)], 3 if counters else self.size
-                self.say(
-                    f"for ({name} in 1:{last}) {{", f"for {name} in range(1, {last + 1}):", depth
-                )
-                self.block([*counters, name], depth + 1)
-                self.stan.append("}")
+                self.loop(counters, depth)
             elif form and depth < DEEPEST:
                 test = self.condition(counters)
                 self.say(f"if ({test}) {{", f"if {test}:", depth)
@@ -83,6 +78,16 @@ class Flow:
                 self.stan.append("}")
             else:
                 self.statement(counters, depth)
+
+    def loop(self, counters, depth):
+        name, last = "ij"[len(counters)], 3 if counters else self.size
+        counted = f"int n{name} = 0; for (k in 1:{last}) n{name} += 1; for ({name} in 1:n{name})"
+        heads = [f"for ({name} in 1:{last}) {{"] * 2
+        heads += [f"{{ {counted} {{", f"{{ int {name} = 0; while ({name} < {last}) {{ {name} += 1;"]
+        head = self.pick(*heads)
+        self.say(head, f"for {name} in range(1, {last + 1}):", depth)
+        self.block([*counters, name], depth + 1)
+        self.stan.append("}" * head.count("{"))
 
     def statement(self, counters, depth):
         name = self.pick(*self.kinds)

@@ -35,6 +35,16 @@ def result(load, functions, place, statements, points):
         ("vector[2] q; for (j in 1:2) q[j] = 0; if (x > 0) q[2] = x; r = q[2];", [0.5, 0]),
         ("real k = 0; for (n in 1:3) { if (k > 0) r += 1; if (x > 0) k = x; }", [2, 0]),
         ("r = summed(x);", [1, -1]),
+        (
+            """int n = 0; for (i in 1:3) n += 1; vector[3] q = rep_vector(1, 3);
+            for (j in 1:n) { if (x > 0) q[j] = 2 * q[j]; } r = sum(q);""",
+            [6, 3],
+        ),
+        (
+            """array[2] int k = {1, 1}; int i = 0;
+            while (i < 3) { k = {k[2], k[1] + k[2]}; r += k[2] * x; i += 1; }""",
+            [5, -15],
+        ),
         ("int k = 2; for (n in 1:2) { k = 2; if (x > 0) k = 3; } if (k > 2) r = x;", [0.5, 0]),
         ("real k = 1; for (n in 1:3) { if (k > 2) r += 1; while (k < 2.5) k += 1; }", [2, 2]),
         ("vector[2] q = [0, 0]'; if (x > 0) { q[1] = 2; if (q[1] > 1) r = 1; }", [1, 0]),
@@ -78,4 +88,4 @@ def test_no_turn_of_a_loop_copies_a_whole_container():
         for (t in 2:50) { best[t, 1] = -1; if (x > best[t - 1, 1]) best[t, 1] = x; }"""
     text = mended("parameters { real x; } " + PLACES["model"].format(statements), refused=False)
     loop = text[text.index("for") : text.rindex("}", 0, text.rindex("}"))]
-    assert "best[1, 1] = best[1, 1];" in loop and "best = best" not in loop
+    assert "best = best" in text and "best = best" not in loop

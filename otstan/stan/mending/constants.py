@@ -1,12 +1,13 @@
 """Constants that stanli goes on reading after a branch or a `while` has overwritten them.
 
 In `real k = 1; if (x > 0) k = -1; if (k > 0) …`, it decides the last condition as it loads. It
-forgets the constant at a plain `k = k;` after the branch, and a container at that of one element.
+forgets the constant at a plain `k = k;` after the branch. That of one element will not do: it
+may write the old constant back.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from otstan.stan.edits import Edit, after, apply, before
 from otstan.stan.syntax import GENERATED, Source, Statement
@@ -42,16 +43,12 @@ class _Flow:
         declared = [d for s in statements for d in source.declared(s.head)]
         self.integers = {d.name for d in declared if d.base == "int"}
         self.lone = self.integers - {d.name for d in declared if d.base != "int" or d.sizes}
-        self.ranks = {(d.name, len(d.sizes)) for d in declared}
-        self.varying = set(inputs)
+        self.containers = {d.name for d in declared if d.sizes}
+        self.statements, self.writes = statements, writes
+        self.moving = self._spread(inputs, lambda statement: self._varies(statement.head))
+        """What may differ from one point or draw to the next."""
+        self.varying = self._spread(inputs, self._waits)
         """What stanli cannot know as it loads."""
-        while True:
-            known = len(self.varying)
-            self.varying |= {name for name, reads, _ in writes if self._varies(reads)}
-            for statement in (s for s in statements if s.children and self._waits(s)):
-                self.varying |= self._written(statement) | self._counter(statement)
-            if len(self.varying) == known:
-                break
         # stanli keeps track of what is computed from a parameter.
         computed = {d.name for d in source.declarations("parameters")}
         self.constant = {d.name for d in declared} & {
@@ -61,6 +58,17 @@ class _Flow:
         }
         """What may hold a constant at some time."""
 
+    def _spread(self, inputs: set[str], waits: Callable[[Statement], bool]) -> set[str]:
+        """All that is computed from the inputs, or written in a statement that `waits`."""
+        self.varying = set(inputs)
+        while True:
+            known = len(self.varying)
+            self.varying |= {name for name, reads, _ in self.writes if self._varies(reads)}
+            for statement in (s for s in self.statements if s.children and waits(s)):
+                self.varying |= self._written(statement) | self._counter(statement)
+            if len(self.varying) == known:
+                return self.varying
+
     def _waits(self, statement: Statement) -> bool:
         """Whether stanli leaves the whole of this compound statement until it has a point."""
         return self._is_while(statement) or self._varies(statement.head)
@@ -68,9 +76,12 @@ class _Flow:
     def _is_while(self, statement: Statement) -> bool:
         return self.source.words[statement.span.start] == "while"
 
-    def _varies(self, indices: range | tuple[int, ...]) -> bool:
-        words = (self.source.words[k] for k in indices)
-        return any(word in self.varying or word.endswith("_rng") for word in words)
+    def _varies(self, indices: range | tuple[int, ...], among: set[str] | None = None) -> bool:
+        words, names = (
+            (self.source.words[k] for k in indices),
+            self.varying if among is None else among,
+        )
+        return any(word in names or word.endswith("_rng") for word in words)
 
     def _counter(self, statement: Statement) -> set[str]:
         words, start = self.source.words, statement.span.start
@@ -97,51 +108,60 @@ class _Flow:
     def edits(self) -> Iterator[Edit]:
         for body in self.bodies:
             for child in body.children:
-                yield from self._edits(child, None)
+                yield from self._edits(child, None, set())
 
-    def _edits(self, statement: Statement, loop: Statement | None) -> Iterator[Edit]:
+    def _edits(
+        self, statement: Statement, loop: Statement | None, hidden: set[str]
+    ) -> Iterator[Edit]:
+        """The `hidden` containers hold no constant anywhere in the `loop` around the statement."""
         source = self.source
         if not statement.children or not self._is_decided_late(statement):
             return
-        names = self._written(statement) & self.constant
-        if self._varies(statement.head) and (stale := self._replaced_integers(statement)):
+        names = self._written(statement) & self.constant - hidden
+        stale = (
+            names & self._replaced(statement) & self._read(statement) & self.integers - self.lone
+        )
+        if stale and self._varies(statement.head, self.moving):
+            # No rewrite was found to cure these arrays of integers.
             raise RuntimeError(f"unsupported: one branch both replaces and reads {min(stale)}")
+        looping = source.words[statement.span.start] in ("for", "while")
+        steady = names & self._steady(statement) if looping else set()
+        for k in sorted(steady | names & self._read_too_soon(statement)):
+            # A `while` that never turns gives stanli a value that it cannot know.
+            yield before(source, statement.span.start, f"while (pi() < 0) {k} = {k}; {k} = {k}; ")
         if loop is not None:
             # What no turn reads can wait until the loop has ended.
             names &= self._read(loop)
-        looping = source.words[statement.span.start] in ("for", "while")
+        around = statement if looping else loop, hidden | steady
         for child in statement.children:
-            inner = statement if looping else loop
             if statement.head and child.children and child.head:
                 # A header's lone statement needs braces to be followed by another.
-                if found := list(self._edits(child, inner)):
+                if found := list(self._edits(child, *around)):
                     yield from [before(source, child.span.start, "{"), *found]
                     yield after(source, child.span.stop - 1, "}")
                 continue
             # The braces of a header's own body add nothing to it.
             for part in child.children if statement.head else (child,):
-                yield from self._edits(part, inner)
+                yield from self._edits(part, *around)
         # Braces around the two would make stanli run them as one, and keep the constant.
-        for name in sorted(names):
-            yield after(source, statement.span[-1], self._forgetting(name, loop))
+        yield from (after(source, statement.span[-1], f" {k} = {k};") for k in sorted(names))
 
-    def _forgetting(self, name: str, loop: Statement | None) -> str:
-        """A copy of a whole container in each turn would take the square of its size."""
-        rank = min(rank for other, rank in self.ranks if other == name)
-        if loop is None or not rank:
-            return f" {name} = {name};"
-        first = f"{name}[{', '.join('1' * rank)}]"
-        return f" if (num_elements({name}) > 0) {first} = {first};"
+    def _steady(self, loop: Statement) -> set[str]:
+        """The containers to forget before a loop, since a copy in each turn would take the square
+        of their size. One that is only written in parts does not become a constant again."""
+        parts = (s for child in loop.children for s in child.walk() if s.children and s.head)
+        late = {name for s in parts if self._is_decided_late(s) for name in self._written(s)}
+        return late & self._read(loop) & self.containers - self._replaced(loop)
 
-    def _replaced_integers(self, statement: Statement) -> set[str]:
-        """Integer arrays that it assigns whole, and reads. No rewrite was found to cure those."""
-        source = self.source
-        targets = [
-            a.target for s in statement.walk() if s.simple for a in source.assignments(s.head)
-        ]
-        whole = {source.words[target.start] for target in targets if len(target) == 1}
-        arrays = self.integers - self.lone
-        return whole & self._written(statement) & arrays & self.constant & self._read(statement)
+    def _read_too_soon(self, statement: Statement) -> set[str]:
+        """The variables whose old constants stanli may read within the statement itself."""
+        return set()
+
+    def _replaced(self, statement: Statement) -> set[str]:
+        """The variables that it declares, or assigns whole."""
+        source, heads = self.source, (s.head for s in statement.walk() if s.simple)
+        targets = (a.target for head in heads for a in source.assignments(head))
+        return {source.words[target.start] for target in targets if len(target) == 1}
 
     def _read(self, loop: Statement) -> set[str]:
         source, heads = self.source, [s.head for s in loop.walk()]
@@ -152,25 +172,16 @@ class _Flow:
 
 
 class _Generated(_Flow):
-    """The last of the bodies. There a whole statement of the top level waits if any part does.
-
-    stanli reads the old constants within such a statement too, so they are first overwritten by a
-    `while` that never turns, and forgotten.
-    """
+    """The last of the bodies. There a whole statement of the top level waits if any part does."""
 
     def _waits(self, statement: Statement) -> bool:
         top = statement in self.bodies[-1].children
         return super()._waits(statement) or (top and self._is_decided_late(statement))
 
+    def _read_too_soon(self, statement: Statement) -> set[str]:
+        whole = statement in self.bodies[-1].children or self._is_while(statement)
+        return self._read(statement) - self.lone if whole else set()
+
     def edits(self) -> Iterator[Edit]:
         for child in self.bodies[-1].children:
-            yield from self._edits(child, None)
-
-    def _edits(self, statement: Statement, loop: Statement | None) -> Iterator[Edit]:
-        top = statement in self.bodies[-1].children
-        if statement.children and self._waits(statement) and (top or self._is_while(statement)):
-            names = self._written(statement) & self.constant & self._read(statement)
-            for name in sorted(names - self.lone):
-                same = self._forgetting(name, loop)
-                yield before(self.source, statement.span.start, f"while (pi() < 0){same}{same} ")
-        yield from super()._edits(statement, loop)
+            yield from self._edits(child, None, set())
