@@ -36,6 +36,11 @@ def result(load, functions, place, statements, points):
         ("real k = 0; for (n in 1:3) { if (k > 0) r += 1; if (x > 0) k = x; }", [2, 0]),
         ("r = summed(x);", [1, -1]),
         (
+            """real k = 1; { int n = 0; for (i in 1:3) n += 1;
+            for (j in 1:n) { k = 1; if (x > 0) { k = 2; if (k > 1.5) r += 1; } } }""",
+            [3, 0],
+        ),
+        (
             """int n = 0; for (i in 1:3) n += 1; vector[3] q = rep_vector(1, 3);
             for (j in 1:n) { if (x > 0) q[j] = 2 * q[j]; } r = sum(q);""",
             [6, 3],

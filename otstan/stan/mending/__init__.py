@@ -31,6 +31,7 @@ _ALWAYS = (
     control.with_redraws_limited,
     control.with_counted_loops,
     containers.with_overlaps_copied,
+    constants.with_late_statements_whole,
     constants.with_constants_forgotten,
     densities.with_explicit_truncation,
     densities.with_repeats_kept,

@@ -8,9 +8,18 @@ may write the old constant back.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Self
 
-from otstan.stan.edits import Edit, after, apply, before
+from otstan.stan.edits import Edit, after, apply, before, wrap
 from otstan.stan.syntax import GENERATED, Source, Statement
+
+
+def with_late_statements_whole(source: Source) -> str:
+    """stanli overlooks a `while`, and a branch in a loop whose length the statement itself counts.
+    Inside a `while` of one turn, the statement waits whole, as `_Generated` expects."""
+    spans = [s.span for s in _Generated.after_parameters(source, GENERATED).overlooked()]
+    return apply(source, [e for s in spans for e in wrap(source, s, "while (1) {", " break;}")])
 
 
 def with_constants_forgotten(source: Source) -> str:
@@ -19,12 +28,8 @@ def with_constants_forgotten(source: Source) -> str:
         # Any argument may vary, for all that the function can tell.
         arguments = {source.words[span[-1]] for span in function.arguments}
         edits += _Flow(source, [function.body], arguments).edits()
-    parameters = {d.name for d in source.declarations("parameters")}
-    transformed, model, generated = map(source.body, ("transformed parameters", "model", GENERATED))
-    edits += _Flow(source, [*filter(None, [transformed, model])], parameters).edits()
-    if generated:
-        edits += _Generated(source, [*filter(None, [transformed]), generated], parameters).edits()
-    return apply(source, edits)
+    edits += _Flow.after_parameters(source, "model").edits()
+    return apply(source, [*edits, *_Generated.after_parameters(source, GENERATED).edits()])
 
 
 class _Flow:
@@ -57,6 +62,11 @@ class _Flow:
             if sets and computed.isdisjoint(source.words[k] for k in reads)
         }
         """What may hold a constant at some time."""
+
+    @classmethod
+    def after_parameters(cls, source: Source, block: str) -> Self:
+        bodies = filter(None, map(source.body, ("transformed parameters", block)))
+        return cls(source, list(bodies), {d.name for d in source.declarations("parameters")})
 
     def _spread(self, inputs: set[str], waits: Callable[[Statement], bool]) -> set[str]:
         """All that is computed from the inputs, or written in a statement that `waits`."""
@@ -172,16 +182,29 @@ class _Flow:
 
 
 class _Generated(_Flow):
-    """The last of the bodies. There a whole statement of the top level waits if any part does."""
+    """Among generated quantities, a whole statement of the top level waits if any part does."""
+
+    @cached_property
+    def _top(self) -> list[Statement]:
+        body = self.source.body(GENERATED)
+        return [statement for statement in body.children if statement.children] if body else []
 
     def _waits(self, statement: Statement) -> bool:
-        top = statement in self.bodies[-1].children
+        top = statement in self._top
         return super()._waits(statement) or (top and self._is_decided_late(statement))
 
     def _read_too_soon(self, statement: Statement) -> set[str]:
-        whole = statement in self.bodies[-1].children or self._is_while(statement)
-        return self._read(statement) - self.lone if whole else set()
+        return self._read(statement) - self.lone if statement in self._top else set()
+
+    def overlooked(self) -> Iterator[Statement]:
+        words = self.source.words
+        for statement in (s for s in self._top if not self._is_while(s)):
+            own, parts = self._replaced(statement), [s for s in statement.walk() if s.children]
+            counted = (s for s in parts if own.intersection(words[k] for k in s.head))
+            loops = (s for s in counted if words[s.span.start] == "for")
+            if any(map(self._is_while, parts)) or any(map(self._is_decided_late, loops)):
+                yield statement
 
     def edits(self) -> Iterator[Edit]:
-        for child in self.bodies[-1].children:
-            yield from self._edits(child, None, set())
+        for statement in self._top:
+            yield from self._edits(statement, None, set())
