@@ -8,7 +8,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -181,6 +181,9 @@ class Attempt:
             # The map's own pool cannot show a mode that it leaves out, or a gap between its cells.
             if not shared and bias.passes():
                 gaps = unreached_share(job.density, own, pool, self.pool, job.generator)
+                # A low spike is within that pool's reach, and moves no mean or sd.
+                drawn = replace(self.pool, log_density=own.log_prob(self.pool.points))
+                gaps = max(gaps, starved_share(sampler.metric, drawn))
                 limit = MENDED_GAP if job.options.correct else LARGEST_MISSED_SHARE
                 bias = bias.replace(light_tailed=gaps <= limit)
         self._learn(audit=bias, log_mass=(self.pool.log_mass, self.pool.log_mass_error))
