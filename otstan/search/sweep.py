@@ -26,6 +26,11 @@ HOMING, RELAXATIONS = 1e-3, 4
 # A slope is a sign of another mode if it is this many times the Gaussian's, or if it gains this
 # many nats over the distance from the mode, going outward.
 STEEP, OUTWARD_NATS = 2.0, 0.5
+# A step has crossed something narrow if it falls this far short of what it should gain.
+CROSSED_NATS = 2.0
+# The curvature at a sign is measured over this share of its distance. The step that follows is at
+# most so many times that distance in any direction.
+NUDGE, LONGEST_LEAP = 1e-5, 2.0
 # Signs mean nothing in a posterior that shows them at more than this share of the points.
 QUIET_SHARE = 0.25
 # A tail is heavy if it is this many sd long and has fallen by under this many nats an sd.
@@ -79,19 +84,23 @@ class Sweep:
         noise = standard_normal(count, dim, generator).to(like.device)
         return BULK_WIDENING * SWEEP_REACH ** powers[:, None] * noise
 
+    def _any(self, signs: Tensor) -> list[int]:
+        rows = signs.nonzero()[:, 0]
+        return rows[torch.randperm(len(rows), generator=self.job.generator)].tolist()
+
     def _some(self, signs: Tensor, most: int, *strengths: Tensor) -> list[int]:
         """Signs from all scales, and the strongest, since one mode's may outnumber another's."""
         self.quiet &= bool(signs.sum() <= QUIET_SHARE * len(signs))
-        rows = signs.nonzero()[:, 0]
-        rest = rows[torch.randperm(len(rows), generator=self.job.generator)].tolist()
-        return list(dict.fromkeys(_strongest(signs, most // FEW, *strengths) + rest))[:most]
+        rows = _strongest(signs, most // FEW, *strengths) + self._any(signs)
+        return list(dict.fromkeys(rows))[:most]
 
     def in_the_open(self, count: int, most: int) -> list[Lead]:
         """Move the parameters that have no wall, in coordinates where the peak is standard normal.
 
         Newton's step then leads to y + g. Where that is not home, the slope in that direction is
         compared with the Gaussian's. A gentler one is a tail, and the step is taken: it brings the
-        other directions home, so that their slopes no longer drown the tail's.
+        other directions home, so that their slopes no longer drown the tail's. A step gains at
+        least |g|²/2 unless it crosses something narrower than the peak, which is a sign as well.
         """
         if not self.open:
             return []
@@ -101,9 +110,13 @@ class Sweep:
         y = self._offsets(count, len(basis))
         g, values = torch.zeros_like(y), y.new_full((count,), -math.inf)
         live = torch.ones_like(values, dtype=torch.bool)
+        crossed, before = torch.zeros_like(live), y.clone()
         for _ in range(RELAXATIONS):
+            before[~crossed] = y[~crossed]
+            promised = values + g.square().sum(1) / 2 - (HOMING * y).square().sum(1)
             y[live] += g[live]
             values[live], gradients = self._read(y[live] @ basis)
+            crossed |= live & values.isfinite() & (values < promised - CROSSED_NATS)
             g[live] = gradients @ basis.mT
             ends, distances = y + g, y.norm(dim=1)
             away = (ends.norm(dim=1) > SERVED + HOMING * distances) & values.isfinite()
@@ -122,12 +135,8 @@ class Sweep:
             # A tail with no mass of its own may be a spike's, which lies on the same line.
             self._add_ridges(moves[heavy], distances[heavy], EXACTLY_PARALLEL)
 
-        leads = []
-        for row in self._some(steep, most):
-            # A Gaussian that is r times as wide as the peak first shows with a ratio of 1 / r.
-            way = ends[row] / ends[row].norm() @ basis
-            shrunk = self.covariance - way.outer(way) * (1 - ratios[row].clamp(-1e6, 1e6) ** -2)
-            leads.append((self.peak.summit + y[row] @ basis, shrunk))
+        narrow = torch.cat([y[self._some(steep, most)], before[self._any(crossed)[: most // 3]]])
+        leads = [self._curved(start, basis) for start in narrow]
         ways = (y / distances[:, None])[heavy] @ basis
         spread = TAIL_STEP**2 * ways.mT @ ways / max(len(ways), 1)
         gains = (y * g).sum(1)
@@ -136,7 +145,8 @@ class Sweep:
             # A lone heavy tail falls as one power of the distance, or less steeply near an axis.
             power = -(ends * g).sum(1)[heavy].median()
             odd = tails & (falls < 2 * power * distances.log()) & (abs(gains + power) > ODD * power)
-            rows += _strongest(odd, few, gains, -gains)
+            rows += (oddest := _strongest(odd, few, gains, -gains))
+            leads += [self._curved(y[row], basis) for row in dict.fromkeys(oddest)]
             for origin in self._origins(ends[heavy], g[heavy], basis, power, few):
                 leads.append((self.peak.summit + origin @ basis, self.covariance))
         for row in dict.fromkeys(rows):
@@ -145,6 +155,25 @@ class Sweep:
             widened /= g[row].square().sum().clamp(min=1) if gains[row] < 0 else 1
             leads.append((self.peak.summit + y[row] @ basis, widened))
         return leads
+
+    def _curved(self, y: Tensor, basis: Tensor) -> Lead:
+        """A sign, moved by Newton's step with its own curvature if that gains, and that curvature.
+
+        With every curvature taken as downward, the step ends at the centre of a Gaussian and of a
+        power's tail alike, even if a broader mode lies between.
+        """
+        distance = y.norm().clamp(min=1)
+        nudges = NUDGE * distance * torch.cat([torch.zeros_like(y)[None], identity(y)])
+        values, gradients = self._read((y + nudges) @ basis)
+        g = gradients @ basis.mT
+        precision = ((g[0] - g[1:]) / (NUDGE * distance)).nan_to_num(0, 0, 0)
+        curvatures, vectors = torch.linalg.eigh(precision / 2 + precision.mT / 2)
+        slopes, ways = g[0] @ vectors, vectors.mT @ basis
+        least = (slopes.abs() / (LONGEST_LEAP * distance)).clamp(min=distance**-2)
+        variances = 1 / curvatures.abs().maximum(least).clamp(max=SWEEP_REACH**2)
+        leap = y @ basis + slopes * variances @ ways
+        move = leap if self._read(leap[None])[0] > values[0] else y @ basis
+        return self.peak.summit + move, self.covariance + ways.mT * (variances - 1) @ ways
 
     def _origins(
         self, y: Tensor, g: Tensor, basis: Tensor, power: Tensor, most: int

@@ -80,8 +80,9 @@ def test_a_narrow_mode_in_a_heavy_tail_is_climbed_to_from_its_far_side_too():
 
 @pytest.mark.parametrize(
     ("case", "seeds"),
-    [(800060, range(1, 5)), (800251, [1])],
-    ids=["narrow modes that a long step would pass", "a rotated spike on the top of its slab"],
+    [(800060, range(1, 5)), (800251, [1]), (700130, [3, 10]), (2001700, [1, 7, 8])],
+    ids=["narrow modes that a long step would pass", "a rotated spike on the top of its slab"]
+    + ["a narrow mode that Newton's step crosses", "a heavy tail beyond a broad mode"],
 )
 def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, case, seeds):
     law = generate(case).law
