@@ -9,10 +9,12 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.conditional import LocalMap
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.mcmc.kernel import Changed
 from otstan.multilevel.design import START_RADII, Design, Summit, around_summit, climb
+from otstan.multilevel.given import Followed, Given
 from otstan.potentials.quadratic import identity
-from otstan.search.axes import with_mixed_priors
+from otstan.search.axes import mixes, with_mixed_priors
 from otstan.search.peaks import CHORD
 from otstan.search.scan import TAIL_NATS, Scan, Spot
 from otstan.search.survey import Extent, scan_point, strays
@@ -53,14 +55,60 @@ def ascents(job: Job, design: Design, found: Summit, *, dispersed: bool) -> Asce
 
     With `dispersed` these include Stan's usual starts, which a refit's first ascents leave out.
     """
-    gaussian, runs = found.gaussian, [found.runs]
+    runs = [found.runs]
     if job.options.search != 0 and not design.grouping.loose:
-        steps = gaussian.widths().diag()
-        solved = design.marginal.solve(gaussian.center + torch.cat([0 * steps[:1], steps]))
-        logs = solved.shapes.diagonal.log().flatten(1)
-        effects = (logs[1:] - logs[0]).abs().amax(1) / gaussian.widths()
-        runs.append(_pushed(job, design, found, effects, dispersed))
+        runs.append(_pushed(job, design, found, _effects(design, found), dispersed))
     return Ascent(*map(torch.cat, zip(*(vars(run).values() for run in runs), strict=True)))
+
+
+def _effects(design: Design, found: Summit) -> Tensor:
+    """For each global, the most that a unit of it changes the log of a local's width."""
+    gaussian = found.gaussian
+    steps = gaussian.widths().diag()
+    solved = design.marginal.solve(gaussian.center + torch.cat([0 * steps[:1], steps]))
+    logs = solved.shapes.diagonal.log().flatten(1)
+    return (logs[1:] - logs[0]).abs().amax(1) / gaussian.widths()
+
+
+def coupled_modes(job: Job, design: Design, found: Summit, places: list[Tensor]) -> Tensor | None:
+    """Whole points in the modes of coupled locals, if they have several at the first place.
+
+    A program that mixes densities gets the whole search. The globals that are no scales move too,
+    unless they have other places, which the search would only find again.
+    """
+    held, point = design.grouping.shared, places[0][0]
+    if job.inner or job.density.dim > DENSE_LIMIT or not mixes(job.density):
+        return Given(job, held, point).modes()
+    if len(places) == 1:
+        held = held[~(_effects(design, found) <= SCALE_EFFECT)]
+    given = Given(job, held, point)
+    if len(peaks := given.peaks()) < 2:
+        return None
+    ends = given.placed(torch.stack([peak.summit for peak in peaks]))
+    masses = ends.new_tensor([peak.log_mass for peak in peaks]) - job.density(ends)
+    if len(held):
+        # What is held suits the first mode, as a mixture's weights suit one order of its labels.
+        ends = torch.stack([Given(job, given.free, end).summit() for end in ends])
+    masses += job.density(ends)
+    ends = ends[masses > masses[0] - PLAUSIBLE_NATS]
+    return ends if len(ends) > 1 else None
+
+
+def by_search(job: Job, design: Design, found: Summit) -> list[Tensor]:
+    """Modes off every axis of the globals, in a program that mixes densities.
+
+    The whole search runs with the locals following, and the marginal weighs what that finds.
+    """
+    gaussian = found.gaussian
+    if job.options.search == 0 or job.inner or gaussian.dim == 1 or not mixes(job.density):
+        return []
+    followed = Followed(job, design.marginal, gaussian)
+    if not (peaks := followed.peaks(gaussian.scale @ gaussian.scale.mT)[1:]):
+        return []
+    starts = torch.stack([peak.summit for peak in peaks])
+    scales = torch.stack([peak.gaussian.scale for peak in peaks])
+    with design.marginal.solving(-math.inf):
+        return _climbed(design, found, starts, scales @ scales.mT)
 
 
 def by_scans(
@@ -136,15 +184,19 @@ def _signs(scan: Scan, spots: list[Spot], shared: Tensor | slice) -> list[tuple[
 
 def _by_signs(design: Design, found: Summit, signs: list[tuple[Tensor, Tensor]]) -> list[Tensor]:
     """A mode at another value of one global may have no mass until the others have moved."""
-    gaussian, marginal = found.gaussian, design.marginal
+    gaussian = found.gaussian
     signs = [sign for sign in signs if gaussian.whiten(sign[0][None]).norm() > RETURNED]
     if not signs:
         return []
     starts, widths = map(torch.stack, zip(*signs[:MOST_SIGNS], strict=True))
     starts = _held(design, found, starts, (widths != 0).to(starts), SIGN_ITERATIONS)
     covariances = gaussian.scale @ gaussian.scale.mT + widths.square().diag_embed()
-    with marginal.bounded(evaluations=STAGE_EVALUATIONS):
-        runs = climb(marginal, starts, covariances, SIGN_ITERATIONS, ROUGH_NATS)
+    return _climbed(design, found, starts, covariances)
+
+
+def _climbed(design: Design, found: Summit, starts: Tensor, covariances: Tensor) -> list[Tensor]:
+    with design.marginal.bounded(evaluations=STAGE_EVALUATIONS):
+        runs = climb(design.marginal, starts, covariances, SIGN_ITERATIONS, ROUGH_NATS)
     return by_ascents(design, found, runs)
 
 

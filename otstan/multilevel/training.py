@@ -17,13 +17,12 @@ from otstan.maps.features import Features
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import TRAINING_SHARES, Atlas, Blend, Defensive, Proposal
 from otstan.multilevel.design import Design, Summit, balanced
-from otstan.multilevel.given import Given
 from otstan.multilevel.heir import Heir
 from otstan.multilevel.landmarks import Landmarks
 from otstan.multilevel.marginal import Solved
 from otstan.multilevel.necks import stray_groups
 from otstan.multilevel.sampler import ConditionalSampler
-from otstan.multilevel.scouts import ascents, by_ascents, by_scans
+from otstan.multilevel.scouts import ascents, by_ascents, by_scans, by_search, coupled_modes
 from otstan.multilevel.smoothing import DEEPEST_NATS, MOST_FEATURES, POINTS_PER_FEATURE, smoothed
 from otstan.multilevel.tails import Tails
 from otstan.potentials.ridge import Ridge
@@ -77,7 +76,7 @@ def fit_conditional(
     with job.stage("start"):
         runs = ascents(job, design, found, dispersed=earlier is not None)
         found = _with_curves(design, found)
-        leads = by_ascents(design, found, runs)
+        leads = by_ascents(design, found, runs) + by_search(job, design, found)
         places = [design.point(place)[None] for place in (found.gaussian.center, *leads)]
     gaussian, sampler = found.gaussian, None
     with job.stage("training"):
@@ -108,7 +107,7 @@ def fit_conditional(
         if apart:
             strays = stray_groups(marginal, sampler.proposal.metric, job.generator)
         if strays is None and (grouping.bridge or not apart) and job.options.search != 0:
-            strays = Given(job, grouping.shared, places[0][0]).modes()
+            strays = coupled_modes(job, design, found, places)
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 

@@ -53,6 +53,8 @@ class Search:
     last_discovery: int = 0
     """How many starts had been tried when the latest mode of any mass was found."""
     finished: bool = False
+    plausible: float = PLAUSIBLE_NATS
+    """Infinite for a density that shows where modes are, but not how heavy."""
 
     @property
     def modes(self) -> list[Peak]:
@@ -81,9 +83,11 @@ def box_starts(job: Job, count: int, radii: tuple[float, ...] = (STAN_RADIUS,)) 
     )
 
 
-def search_modes(job: Job, starts: Tensor, covariance: Tensor | None = None) -> Search:
+def search_modes(
+    job: Job, starts: Tensor, covariance: Tensor | None = None, plausible: float = PLAUSIBLE_NATS
+) -> Search:
     """Climb from `starts`, then look further. `covariance` is a guess of the scales."""
-    search = Search()
+    search = Search(plausible=plausible)
     wanted = job.options.search
     iterations = FIRST_ITERATIONS + FIRST_ITERATIONS_PER_DIMENSION * job.density.dim
     with suppress(BudgetExhausted):
@@ -186,7 +190,7 @@ def _wave(
             best = search.modes[0]
             masses = runs.values + volumes.clamp(min=float(best.gaussian.scale_log_det()))
             masses += job.density.dim * math.log(2 * math.pi) / 2
-            pending &= masses > best.log_mass - PLAUSIBLE_NATS
+            pending &= masses > best.log_mass - search.plausible
         if not pending.any():
             break
         # Runs that have arrived come first: the others may be falling down a funnel.

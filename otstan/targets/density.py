@@ -228,7 +228,7 @@ def _is_finite(tensor: Tensor) -> bool:
 
 
 class Derived(Density):
-    """A density that is computed from another of the same dimension, and shares its budget."""
+    """A density that is computed from another, and shares its budget."""
 
     def __init__(self, whole: Density) -> None:
         self.whole, self.dim, self.layout = whole, whole.dim, whole.layout
