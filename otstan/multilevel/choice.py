@@ -18,7 +18,7 @@ from otstan.multilevel.frames import LARGEST_FRAME, coupled
 from otstan.multilevel.given import Given
 from otstan.multilevel.landmarks import Landmarks
 from otstan.multilevel.structure import CROSSED_LEVELS, Structure
-from otstan.multilevel.training import Fitted, fit_conditional, polished
+from otstan.multilevel.training import GOAL, Fitted, fit_conditional, polished
 from otstan.sampling.sampler import Attempt
 from otstan.search.start import Earlier
 from otstan.search.waves import box_starts
@@ -42,7 +42,8 @@ class Examined:
 
     @property
     def close(self) -> bool:
-        return self.divergence < max(CLOSE, WORSE * self.fitted.expected)
+        expected = self.fitted.expected
+        return self.divergence < (CLOSE if expected is None else GOAL + WORSE * expected)
 
     def outweighs(
         self, points: Tensor, evidence: tuple[float, float]
@@ -114,7 +115,8 @@ class Multilevel:
         for fitted in () if done else chain(self._inherited(), self._maps(eager)):
             found = self._examined(fitted)
             # Weights with a tail would need a far larger pool than one more look costs.
-            if found.divergence < CLOSE and not (pool := found.attempt.weighed()).harmless_tail:
+            pool = found.attempt.weighed()
+            if found.close and found.divergence < CLOSE and not pool.harmless_tail:
                 if better := polished(fitted, pool):
                     again = self._examined(better)
                     found = again if again.divergence < WORSE * found.divergence else found

@@ -58,7 +58,7 @@ class Fitted:
     design: Design
     starts: int
     extent: Extent | None
-    expected: float = 0.0
+    expected: float | None = None
     """The divergence of the earlier fit that it came from."""
 
 

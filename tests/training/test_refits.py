@@ -1,5 +1,7 @@
 """A fit that starts from an earlier one, whose sizes or data differ."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from scipy import special
 
 import otstan
 from benchmarks.hierarchies import CENTRED, NONCENTRED, NormalHierarchy
+from otstan.multilevel.heir import Heir
 from otstan.result import posterior_of
 from otstan.stan import open_model
 from otstan.training.earlier import Match
@@ -58,6 +61,21 @@ def test_a_hierarchy_with_other_groups_is_right_and_trains_less(tmp_path, progra
     assert_levels(warm, warm.theta[:, -1], np.quantile(exact, LEVELS))
     assert_evidence(warm, truth.log_evidence)
     assert warm.evaluations_by_stage["training"] < cold.evaluations_by_stage["training"]
+
+
+def test_a_map_that_fits_clearly_worse_than_before_is_trained_afresh(tmp_path, monkeypatch):
+    truth = NormalHierarchy(40, 1.0)
+    earlier, inherit = fitted(tmp_path, CENTRED, truth.data), Heir.of
+
+    def spoiled(*args):
+        heir = inherit(*args)
+        # Without the line in the scale, the groups no longer follow it.
+        return heir and replace(heir, features=heir.features.using(heir.features.terms[:2]))
+
+    monkeypatch.setattr(Heir, "of", spoiled)
+    fit = fitted(tmp_path, CENTRED, truth.data, warm_start=earlier)
+    assert_levels(fit, fit.tau, truth.tau_quantile(LEVELS))
+    assert fit.evaluations_by_stage.get("correction", 0) < earlier.evaluations
 
 
 def test_a_fit_to_quite_other_data_does_no_harm(tmp_path):
