@@ -22,6 +22,9 @@ ROUNDING = 1e-13
 # Along a ridge the gradient varies by less than this share of what it does across it, and a
 # coordinate with less than this share of the ridge's direction is no part of it.
 LEVEL, STILL = 1e-8, 1e-6
+# A Gaussian can grow without end along a ridge. With a larger sd than this, rounding alone would
+# put the farther reading off the ridge.
+WIDEST_RIDGE = 1e6
 # No map comes this close to a posterior with an endless ridge, so a good one is spared that test.
 CLOSE_DIVERGENCE = 0.3
 # The test takes a dense decomposition, whose time would pass a fit's own beyond this dimension.
@@ -82,4 +85,4 @@ def _level_lines(density: Density, gaussian: TransportMap) -> Tensor:
     lines = vectors[strengths < LEVEL * strengths[0]] / sizes
     lines = lines / lines.norm(dim=1, keepdim=True)
     spread = lines * gaussian.scale if gaussian.scale.ndim == 1 else lines @ gaussian.scale
-    return lines * spread.norm(dim=1, keepdim=True).nan_to_num(1, 1).clamp(min=1)
+    return lines * spread.norm(dim=1, keepdim=True).nan_to_num(1, 1).clamp(1, WIDEST_RIDGE)

@@ -67,6 +67,13 @@ def test_an_endless_ridge_off_the_axes_is_named(seed):
     assert reason.endswith("does not fall off along x[1], x[3].")
 
 
+def test_a_ridge_is_named_however_far_its_gaussian_has_grown():
+    density = TorchDensity(otstan.Target(collinear, dim=3))
+    center = torch.tensor([254_001, 0.45, -100_000], dtype=torch.float64)
+    scale = torch.tensor([[2.54e10, 0, 0], [0, 0.3, 0], [-1e10, 0, 0.3]], dtype=torch.float64)
+    assert flat_directions(density, TransportMap.gaussian(center, scale), None) == ["x[1]", "x[3]"]
+
+
 def test_a_long_ridge_with_an_end_is_not_called_improper():
     reasons = verdict(lambda x: collinear(x, 1e5), 3, seed=1, family="affine").reasons
     assert not any("improper" in reason for reason in reasons)
