@@ -69,8 +69,8 @@ def test_an_endless_ridge_off_the_axes_is_named(seed):
 
 def test_a_ridge_is_named_however_far_its_gaussian_has_grown():
     density = TorchDensity(otstan.Target(collinear, dim=3))
-    center = torch.tensor([254_001, 0.45, -100_000], dtype=torch.float64)
-    scale = torch.tensor([[2.54e10, 0, 0], [0, 0.3, 0], [-1e10, 0, 0.3]], dtype=torch.float64)
+    center = torch.tensor([254_001.3, 0.45, -100_000], dtype=torch.float64)
+    scale = torch.tensor([[2.54e12, 0, 0], [0, 0.3, 0], [-1e12, 0, 0.3]], dtype=torch.float64)
     assert flat_directions(density, TransportMap.gaussian(center, scale), None) == ["x[1]", "x[3]"]
 
 
