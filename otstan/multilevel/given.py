@@ -53,7 +53,7 @@ class Given(Derived):
 
     def peaks(self, covariance: Tensor | None = None) -> list[Peak]:
         """By the whole search: the point's own peak, then the heaviest others, however light."""
-        job = replace(self.job, options=replace(self.job.options, search=None), inner=False)
+        job = replace(self.job, inner=False)
         search = search_modes(job, self.point[None, self.free], covariance, math.inf)
         if not search.finished:
             raise BudgetExhausted

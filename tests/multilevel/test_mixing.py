@@ -8,6 +8,7 @@ from scipy import special, stats
 import otstan
 from otstan.job import running
 from otstan.multilevel.choice import Multilevel
+from otstan.multilevel.given import Given
 from otstan.options import Options
 from otstan.stan import open_model
 
@@ -85,3 +86,15 @@ def test_switched_labels_are_met_though_a_global_must_switch_too(tmp_path):
         multilevel.best(eager=False)
     starts = torch.cat(multilevel.starts)
     assert set((starts[:, 0] < starts[:, 1]).tolist()) == {False, True}
+
+
+def test_a_larger_search_reaches_the_coupled_locals(tmp_path):
+    (tmp_path / "m.stan").write_text(REGRESSION.format(CENTRED))
+    costs = []
+    for search in (None, 2000):
+        density = open_model(tmp_path / "m.stan", regression(coupled=True))
+        tau = torch.arange(density.dim)[density.unconstrained_slice("tau")]
+        with running(density, Options(seed=1, search=search), progress=False) as job:
+            Given(job, tau, torch.zeros(density.dim, dtype=torch.float64)).peaks()
+        costs.append(density.evaluations)
+    assert costs[1] > costs[0]
