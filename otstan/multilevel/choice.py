@@ -114,8 +114,8 @@ class Multilevel:
         done = any(found.close for found in self.examined)
         for fitted in () if done else chain(self._inherited(), self._maps(eager)):
             found = self._examined(fitted)
-            # Weights with a tail would need a far larger pool than one more look costs.
             pool = found.attempt.weighed()
+            # Weights with a tail would need a far larger pool than one more look costs.
             if found.close and found.divergence < CLOSE and not pool.harmless_tail:
                 if better := polished(fitted, pool):
                     again = self._examined(better)
