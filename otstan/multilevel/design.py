@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
@@ -53,6 +55,16 @@ class Design:
             self.parts.append(solved)
         while sum(len(part.values) for part in self.parts[1:]) > MOST_POINTS:
             del self.parts[0]
+
+    @contextmanager
+    def exploring(self) -> Iterator[None]:
+        """Far from its points the map may be no start at all, so each solution starts the next."""
+        held, self.map = self.map, None
+        try:
+            with self.marginal.solving(-math.inf):
+                yield
+        finally:
+            self.map = held
 
     def guess(self, shared: Tensor) -> Shapes:
         if self.map is not None:

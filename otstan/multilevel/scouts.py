@@ -107,7 +107,7 @@ def by_search(job: Job, design: Design, found: Summit) -> list[Tensor]:
         return []
     starts = torch.stack([peak.summit for peak in peaks])
     scales = torch.stack([peak.gaussian.scale for peak in peaks])
-    with design.marginal.solving(-math.inf):
+    with design.exploring():
         return _climbed(design, found, starts, scales @ scales.mT)
 
 
@@ -145,7 +145,7 @@ def by_scans(
             solved = scan_point(marginal, gaussian.center, lines, extra // SPARSER)
         places += strays(solved, CREST_SHARE)
         signs = _signs(solved, solved.turns()[: MOST_SIGNS // 3], slice(None)) + signs
-    with marginal.solving(-math.inf):
+    with design.exploring():
         leads = _by_signs(design, found, signs)
     for point in places:
         distance = float(gaussian.whiten(point[None]).norm())
