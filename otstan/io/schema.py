@@ -11,6 +11,7 @@ from otstan.checks import audit, diagnosis, verdict
 from otstan.discrete import effects, gibbs, label_fit, label_sampler, mean_field, mixed, strata
 from otstan.io.codec import Upgrade
 from otstan.maps import conditional, continuous, features, groups, mixture, noncentring, proposal
+from otstan.maps.leaning import Leaning
 from otstan.mcmc import kernel
 from otstan.multilevel.sampler import ConditionalSampler
 from otstan.posterior import Provenance
@@ -66,6 +67,7 @@ TAGS: dict[str, type] = {
     "Mixture": mixture.Mixture,
     "Noncentring": noncentring.Noncentring,
     "Grouping": groups.Grouping,
+    "Leaning": Leaning,
     "Features": features.Features,
     "LocalMap": conditional.LocalMap,
     "ConditionalMap": conditional.ConditionalMap,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from otstan.maps.curves import bent, unbent
+from otstan.maps.leaning import Leaning
 from otstan.records import Record
 
 # Up to this size, substitution by hand is quicker than a batch of calls to LAPACK.
@@ -42,6 +43,8 @@ class Grouping(Record):
     bridge: int = 0
     """The last this many groups have one member each, and the rest are independent only given
     those. They are the smaller factor of a crossed design, and its fixed effects."""
+    leaning: Leaning | None = None
+    """For coupled locals with several scales. It comes before the frame."""
 
     @lasting
     def real(self) -> Tensor:
@@ -98,6 +101,8 @@ class Grouping(Record):
 
     def place(self, shared: Tensor, local: Tensor) -> Tensor:
         """Points, from the globals and the locals in their frame."""
+        if self.leaning is not None:
+            local = self.leaning.forward(shared, local.flatten(1))
         if self.frame is not None:
             local = (local.flatten(1) @ self.frame.mT) * self._factors(shared)
         return self.join(shared, local)
@@ -105,11 +110,15 @@ class Grouping(Record):
     def recall(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of `place`."""
         shared, local = self.split(points)
-        if self._inverse_frame is None:
+        if self.frame is None:
             return shared, local
-        return shared, (local.flatten(1) / self._factors(shared) @ self._inverse_frame.mT).view_as(
-            local
-        )
+        flat = self._in_frame(shared, points)
+        flat = flat if self.leaning is None else self.leaning.inverse(shared, flat)
+        return shared, flat.view_as(local)
+
+    def _in_frame(self, shared: Tensor, points: Tensor) -> Tensor:
+        assert self._inverse_frame is not None
+        return picked(points, self._places) / self._factors(shared) @ self._inverse_frame.mT
 
     def pull(self, points: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
         """Gradients at placed points, as those of the density before `place`."""
@@ -120,7 +129,11 @@ class Grouping(Record):
         if self.stretch is not None:
             by_logs = (picked(points, self._places) * flat).add_(1)
             by_shared = by_shared.addmm(by_logs, self.stretch.mT)
-        return by_shared, (flat * self._factors(shared) @ self.frame).view_as(by_local)
+        flat = flat * self._factors(shared) @ self.frame
+        if self.leaning is not None:
+            by_gates, flat = self.leaning.pull(shared, self._in_frame(shared, points), flat)
+            by_shared = by_shared + by_gates
+        return by_shared, flat.view_as(by_local)
 
     def _factors(self, shared: Tensor) -> Tensor | float:
         return 1.0 if self.stretch is None else (shared @ self.stretch).exp()

@@ -12,13 +12,13 @@ from torch.nn.functional import pad
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
-from otstan.search.survey import unit_point
+from otstan.search.survey import smallest_variables, unit_point
 from otstan.search.waves import box_starts
 
 FEWEST_GROUPS, FEWEST_COUPLED, CROSSED_LEVELS = 4, 8, 3
-# Up to this dimension every coordinate is moved. Beyond it, these many at each end and at random
-# are, and then the others that changed most often.
-ALL_MOVED, ENDS, SAMPLED, FOLLOWED = 96, 12, 24, 64
+# Up to this dimension every coordinate is moved. Beyond it, these many at each end, of the smallest
+# variables and at random are, and then the others that changed most often.
+ALL_MOVED, ENDS, SMALLEST, SAMPLED, FOLLOWED = 96, 12, 24, 24, 64
 MOST_GLOBALS, MOST_SCALES = 64, 12
 # A global costs as much as this many more members in the largest group.
 GLOBAL_COST = 1.5
@@ -80,7 +80,8 @@ class Structure:
         self.moved = torch.arange(dim, device=device)
         if dim > ALL_MOVED:
             sample = torch.randperm(dim, generator=base.job.generator)[:SAMPLED].to(device)
-            self.moved = torch.cat([self.moved[:ENDS], self.moved[-ENDS:], sample]).unique()
+            small = self.moved[smallest_variables(base.job.density)[:SMALLEST]]
+            self.moved = torch.cat([self.moved[:ENDS], self.moved[-ENDS:], small, sample]).unique()
         self.changes = base.changes(base.alone(self.moved))
         counts = self._links_of_locals().index_fill(0, self.moved, 0)
         often = counts.argsort(descending=True, stable=True)[:FOLLOWED]

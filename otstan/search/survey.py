@@ -119,7 +119,7 @@ def _beside(peak: Peak, step: Tensor, factor: Tensor) -> Tensor:
     return torch.cat([step[None], sizes[:, None] * vectors @ across.mT @ peak.gaussian.scale.mT])
 
 
-def _smallest_variables(density: Density) -> list[int]:
+def smallest_variables(density: Density) -> list[int]:
     columns = density.layout.columns[: density.layout.parameter_count]
     variables = [variable_of(column) for column in columns]
     sizes = Counter(variables)
@@ -139,7 +139,7 @@ def unit_point(density: Density, device: torch.device) -> Tensor:
     If the density fails there or a little below, the origin is left as it is.
     """
     point = torch.zeros(density.dim, dtype=torch.float64, device=device)
-    for axis in read_axes(density, point, _smallest_variables(density)[:MOST_AXES]):
+    for axis in read_axes(density, point, smallest_variables(density)[:MOST_AXES]):
         below, one = axis.places(np.array([-1.0, 1.0]))
         if axis.bounded and math.isnan(below) and -math.inf < one < 0:
             point[axis.index] = one
@@ -155,7 +155,7 @@ def scan_point(
     density: Density, point: Tensor, indices: list[int] | None = None, extra: int = 0
 ) -> Scan:
     """Where no Gaussian is known: along the globals' axes, or those of the smallest variables."""
-    indices = (indices or _smallest_variables(density))[:MOST_AXES]
+    indices = (indices or smallest_variables(density))[:MOST_AXES]
     axes = point.new_zeros(len(indices), density.dim)
     for row, index in enumerate(indices):
         axes[row, index] = 1
