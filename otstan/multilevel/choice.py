@@ -140,7 +140,8 @@ class Multilevel:
             if (structure := self._structure) is None:
                 return
             if old.loose or len(old.members) == 1:
-                found = coupled(job, shared, structure.hubs(), start, scale @ scale.mT)
+                known = shared, structure.hubs(), start, scale @ scale.mT
+                found = coupled(job, *known, crossed=old.loose)
             else:
                 grouping = structure.independent(True)
                 grouping = structure.bridged(grouping) if grouping and old.bridge else grouping
@@ -161,10 +162,11 @@ class Multilevel:
                 return
             grouping = structure.independent(eager)
             crossed = grouping is not None and structure.crossed(grouping)
-        readings = [partial(self._apart, grouping), partial(self._together, grouping, eager)]
+        together = partial(self._together, grouping, eager, crossed)
+        readings = [partial(self._apart, grouping), together]
         if crossed and grouping:
             # A basis is cheap but may not serve, and a bridge is exact but takes many gradients.
-            readings = [readings[1], partial(self._apart, structure.bridged(grouping) or grouping)]
+            readings = [together, partial(self._apart, structure.bridged(grouping) or grouping)]
             readings = readings[:: -1 if job.density.dim > LARGEST_FRAME else 1]
         for reading in readings:
             with job.stage("start"):
@@ -203,11 +205,12 @@ class Multilevel:
         return separate(self.job, grouping, starts)
 
     def _together(
-        self, grouping: Grouping | None, eager: bool, structure: Structure
+        self, grouping: Grouping | None, eager: bool, crossed: bool, structure: Structure
     ) -> tuple[Design, Summit] | None:
         shared = structure.scales(eager)
         # Without a few more hubs than scales, this reading has nothing to add to the other.
         if shared is None or (grouping and len(grouping.shared) < len(shared) + CROSSED_LEVELS):
             return None
-        starts = self._starts(structure, shared, False)
-        return None if starts is None else coupled(self.job, shared, structure.hubs(), starts)
+        if (starts := self._starts(structure, shared, False)) is None:
+            return None
+        return coupled(self.job, shared, structure.hubs(), starts, crossed=crossed)

@@ -20,18 +20,25 @@ REACH, FIRST_REACH = 2.0, 0.3
 
 
 def coupled(
-    job: Job, scales: Tensor, hubs: Tensor, starts: Tensor, covariance: Tensor | None = None
+    job: Job,
+    scales: Tensor,
+    hubs: Tensor,
+    starts: Tensor,
+    covariance: Tensor | None = None,
+    *,
+    crossed: bool,
 ) -> tuple[Design, Summit] | None:
     """A design and its mode, from some whole points.
 
-    With the `covariance` of an earlier fit's globals, `scales` are those globals.
+    With the `covariance` of an earlier fit's globals, `scales` are those globals. Even a few
+    `crossed` effects get a basis, in which a step takes three gradients and not two for each.
     """
     everything = torch.arange(job.density.dim, device=scales.device)
     dense = job.density.dim - len(scales) <= LARGEST_FRAME
     shared = scales if dense or covariance is not None else torch.cat([scales, hubs]).unique()
     local = everything[~torch.isin(everything, shared)]
     grouping = Grouping(shared, local[:, None], loose=True)
-    if len(local) <= LARGEST_GROUP:
+    if len(local) <= LARGEST_GROUP and not crossed:
         grouping = Grouping(shared, local[None])
     elif dense:
         return _loose(job, grouping, starts[0], covariance)
@@ -42,7 +49,7 @@ def _loose(
     job: Job, grouping: Grouping, point: Tensor, covariance: Tensor | None
 ) -> tuple[Design, Summit] | None:
     """Alternate between the basis and the mode, until the mode stays where the basis was made."""
-    center, result = point[grouping.shared], None
+    center, result, sound = point[grouping.shared], None, covariance is not None
     steps = (
         FIRST_REACH * identity(center)
         if covariance is None
@@ -57,10 +64,10 @@ def _loose(
         gaussian, result = found.gaussian, (design, found)
         if index >= PATIENCE and not found.settled:
             break
-        if found.settled and covariance is not None and gaussian.whiten(center[None]).norm() < 1:
+        if found.settled and sound and gaussian.whiten(center[None]).norm() < 1:
             break
         center, covariance = gaussian.center, gaussian.scale @ gaussian.scale.mT
-        if found.settled:
+        if sound := found.settled:
             steps = REACH * gaussian.widths().diag()
         else:
             # In a poor basis the Gaussian wanders off, while the ascent comes near.

@@ -180,7 +180,8 @@ class Marginal(Derived):
                 first = bound
             better = bound > bounds[live] - SLACK
             stalled = better & (gain > STALLED * gains[live])
-            near = (gain < LOOSE_GAIN) & (largest < GROUP_GAIN)
+            # Loose groups disturb each other, so a few of them never come to rest.
+            near = (gain < LOOSE_GAIN) & ((largest < GROUP_GAIN) | (stalled & self.grouping.loose))
             if tight:
                 near = (gain < TIGHT_GAIN) | (near & stalled & (gain < SLACK))
                 near &= iteration >= self.fewest_steps

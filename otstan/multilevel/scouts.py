@@ -56,7 +56,7 @@ def ascents(job: Job, design: Design, found: Summit, *, dispersed: bool) -> Asce
     With `dispersed` these include Stan's usual starts, which a refit's first ascents leave out.
     """
     runs = [found.runs]
-    if job.options.search != 0 and not design.grouping.loose:
+    if job.options.search != 0 and (design.grouping.leaning or not design.grouping.loose):
         runs.append(_pushed(job, design, found, _effects(design, found), dispersed))
     return Ascent(*map(torch.cat, zip(*(vars(run).values() for run in runs), strict=True)))
 
@@ -226,7 +226,10 @@ def _held(design: Design, found: Summit, starts: Tensor, units: Tensor, iteratio
 
 def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> bool:
     chord = point.lerp(found.gaussian.center, point.new_tensor(CHORD)[:, None])
-    solved = design.marginal.solve(chord)
+    # Loose groups give noisy values, unless all are read along the same directions.
+    if tight := design.grouping.loose:
+        value = float(design.marginal.solve(point[None], tight=True).values)
+    solved = design.marginal.solve(chord, tight=tight)
     # The solver's failures only bound the marginal from below, which shows no valley by itself.
     values = solved.values[solved.misfits.isfinite() | (solved.values < value - RELEVANT_NATS)]
     return bool((values < value - VALLEY_NATS).any())

@@ -10,10 +10,12 @@ from otstan.maps.continuous import TransportMap, reference_log_prob
 from otstan.maps.curves import RESOLUTIONS, bent, tabulated, unbent
 from otstan.maps.features import HINGE, LINE, ONE, STEP, Features
 from otstan.maps.groups import Grouping, shear_mask
+from otstan.maps.leaning import Leaning
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Blend, Defensive
 
 SHARED = torch.tensor([1, 4])
+BLOCKS = torch.tensor([0, 1, 1, 2, 2])
 
 
 def normal(*shape, seed):
@@ -33,6 +35,14 @@ GROUPINGS = {
         0.3 * normal(2, 5, seed=2),
     ),
 }
+GROUPINGS["leaning"] = GROUPINGS["framed"].replace(
+    leaning=Leaning(
+        (1, 3, 5),
+        normal(5, 5, seed=23) * (BLOCKS[:, None] > BLOCKS),
+        normal(5, seed=24),
+        normal(3, 5, seed=25),
+    )
+)
 
 
 def random_map(name, strength=0.2):
