@@ -32,6 +32,8 @@ SHORTLIST, LEAST_FREEDOM = 48, 0.03
 COLLINEAR = 1e-4
 # An error in a log scale is multiplied by the distance from the anchor. This is its square.
 SCALE_ERROR = 1e-3
+# Features are chosen again, up to so many times in all, while the means are off by this divergence.
+ANCHORINGS, REANCHORED = 4, 0.02
 # How much a squared error in each regressed part adds to the divergence, as a root.
 SHIFT, LOG_DIAGONAL, LOG_WEIGHT = 1.0, math.sqrt(2), 0.2
 
@@ -66,23 +68,22 @@ def smoothed(
             :, None
         ]
 
-    anchored = _anchoring(affine, lengths, gaps)
-    first = [shifts(anchored(affine[:, :0])), *regressed(shapes)]
-    if features is None or len(roots) < FEWEST_PER_FEATURE * len(features.terms):
-        scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0, 1.0]
-        sketch = sum(
-            scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
-            for scale, part in zip(scales, first, strict=False)
-        )
-        slopes = (_solver(affine, roots) @ first[1].flatten(1))[1:].norm(dim=1)
-        candidates = _candidates(center, widths, slopes.argsort(descending=True)[:MOST_CURVED])
-        most = min(most, len(roots) // POINTS_PER_FEATURE)
-        sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
-        terms = _chosen(candidates, solved.shared, roots, sketch, most)
-        features = candidates.using(torch.tensor(terms, device=center.device))
-    design = features(solved.shared)
-    anchors, solver = anchored(torch.linalg.qr(roots * design).Q), _solver(design, roots)
-    targets = [shifts(anchors), *first[1:]]
+    anchored, others = _anchoring(affine, lengths, gaps), regressed(shapes)
+    choosing = features is None or len(roots) < FEWEST_PER_FEATURE * len(features.terms)
+    first = shifts(anchored(affine[:, :0]))
+    for _ in range(ANCHORINGS):
+        if choosing or features is None:
+            features = _selected(solved, gaussian, affine, roots, [first, *others], most, generator)
+        design = features(solved.shared)
+        basis = torch.linalg.qr(roots * design).Q
+        anchors = anchored(basis)
+        before, first = first, shifts(anchors)
+        # A neck magnifies an error in the anchors, which then drowns what features could explain.
+        left = [_unexplained(basis, roots * own.flatten(1)) for own in (before, first)]
+        if not (choosing and left[0] > 2 * left[1] and left[1] > REANCHORED):
+            break
+    assert features is not None
+    solver, targets = _solver(design, roots), [first, *others]
     coefficients = [(solver @ p.flatten(1)).view(-1, *p.shape[1:]) for p in targets]
     shears = coefficients.pop() * shear_mask(grouping) if grouping.bridge else None
     if (size := grouping.members.shape[1]) > 1:
@@ -91,6 +92,34 @@ def smoothed(
     anchors = torch.cat([anchors[:1] + middle - center @ slopes, slopes])
     curved = shapes.weights is not None
     return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved, shears)
+
+
+def _selected(
+    solved: Solved,
+    gaussian: TransportMap,
+    affine: Tensor,
+    roots: Tensor,
+    targets: list[Tensor],
+    most: int,
+    generator: torch.Generator,
+) -> Features:
+    shapes = solved.shapes
+    scales = [SHIFT, LOG_DIAGONAL, *[LOG_WEIGHT] * (shapes.weights is not None), 1.0, 1.0, 1.0]
+    sketch = sum(
+        scale * part.flatten(1) @ standard_normal(part[0].numel(), SKETCH, generator).to(roots)
+        for scale, part in zip(scales, targets, strict=False)
+    )
+    sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
+    slopes = (_solver(affine, roots) @ targets[1].flatten(1))[1:].norm(dim=1)
+    curved = slopes.argsort(descending=True)[:MOST_CURVED]
+    candidates = _candidates(gaussian.center, gaussian.widths(), curved)
+    most = min(most, len(roots) // POINTS_PER_FEATURE)
+    terms = _chosen(candidates, solved.shared, roots, sketch, most)
+    return candidates.using(torch.tensor(terms, device=roots.device))
+
+
+def _unexplained(basis: Tensor, targets: Tensor) -> float:
+    return float(targets.addmm(basis, basis.mT @ targets, alpha=-1).square().sum())
 
 
 def _solver(design: Tensor, roots: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
 def test_the_locals_of_a_light_mode_are_fitted_too(tmp_path, seed):
     """It has 1% of the mass, and a scale 200 times the other's."""
     law = generate(600229).law
