@@ -50,6 +50,18 @@ FITS = {
         {},
         (1, 0.5),
     ),
+    # One factor's effects lean on the other's.
+    "crossed": (
+        """parameters { real x; real s; real t; vector[4] a; vector[12] b; }
+        model {
+          [x, s, t] ~ normal(-1, 0.5);
+          a ~ normal(0, exp(s));
+          b ~ normal(0, exp(t));
+          for (j in 1:12) 0 ~ normal(a + b[j], 1);
+        }""",
+        {},
+        (-1, 0.5),
+    ),
     "conditional_mcmc": (
         "parameters { real<lower=-4, upper=0> x; vector[8] z; } model { z ~ normal(0, exp(x)); }",
         {"family": "affine"},
@@ -118,6 +130,7 @@ def main():
             assert name != "hierarchy" or posterior_of(fit).sampler.kernel.changes, (
                 "Nothing was non-centred."
             )
+            assert name != "crossed" or fit.map.local.grouping.leaning, "Nothing leans."
             fit.save(folder / f"{name}.otstan")
             expected[name] = {"mean": mean, "sd": sd, "observed": observed(fit)}
             print(name, diagnosis.verdict, diagnosis.method)

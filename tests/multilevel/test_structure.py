@@ -114,3 +114,16 @@ def test_a_far_bounded_parameter_that_cannot_be_one_hides_no_structure(prior):
     with running(open_model(Program("bound", text)), Options(seed=1), progress=False) as job:
         structure = Structure.of(job)
         assert not structure.origin.any() and structure.independent(False).shared.tolist() == [1]
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_scale_that_is_declared_between_long_vectors_is_found(seed):
+    text = """data { array[3, 900] int g; vector[900] y; }
+        parameters { real<lower=0> r; vector[200] a; real<lower=0> s; vector[8] b;
+                     real<lower=0> t; vector[30] c; }
+        model { a ~ normal(0, r); b ~ normal(0, s); c ~ normal(0, t);
+                y ~ normal(a[g[1]] + b[g[2]] + c[g[3]], 1); }"""
+    rng = np.random.default_rng(1)
+    data = {"g": rng.integers([[200], [8], [30]], size=(3, 900)) + 1, "y": rng.normal(size=900)}
+    with running(open_model(Program("m", text), data), Options(seed=seed), progress=False) as job:
+        assert Structure.of(job).scales(False).tolist() == [0, 201, 210]
