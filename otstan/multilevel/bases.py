@@ -27,6 +27,9 @@ FLATTEST, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 10.0, 1e-3
 # for each unit of a log sd and by 1 for a log variance, and for a member by at least this.
 DEPTH, LEAST_RATE = 8.0, 0.7
 PRIOR_SHARES = (1e-9, 0.999)
+# A global gets a matrix of its own if its step turns the leaning by this divergence. That step is
+# this far along the tanh, so the turning ends after two or three.
+TURN_NATS, TURN_RATE = 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -39,18 +42,27 @@ class _Neck:
     """A flag for each local."""
 
 
+def stretched(job: Job, grouping: Grouping, points: Tensor) -> Grouping:
+    """With non-centred effects centred, from one point and one more along each global.
+
+    The locals are put at zero, where no scale changes the likelihood's curvature.
+    """
+    shared, points = points[:, grouping.shared], points.index_fill(1, grouping.local, 0)
+    steps = (shared[1:] - shared[0]).diagonal()[:, None]
+    stretch = (-_growths(_precisions(job, grouping, points)) / steps).nan_to_num(0, 0, 0)
+    # A centred prior's own cross terms grow too.
+    centred = (_rates(job, grouping, points[0])[0] > LEAST_RATE).any(1, keepdim=True)
+    faint = 2 * stretch > -LEAST_RATE
+    return grouping.replace(stretch=stretch.clamp(min=-1).masked_fill(centred | faint, 0))
+
+
 def framed(job: Job, grouping: Grouping, points: Tensor) -> Grouping:
-    """From the curvature at one point, and at one more along each global."""
-    shared, precisions = points[:, grouping.shared], _precisions(job, grouping, points)
-    stretch = -_growths(precisions) / (shared[1:] - shared[0]).diagonal()[:, None]
-    stretch, rates = stretch.nan_to_num(0, 0, 0).clamp(-1, 0), _rates(job, grouping, points[0])
-    # A centred prior's own cross terms grow, and so do a likelihood's where the locals have moved.
-    centred = (rates[0] > LEAST_RATE).any(1, keepdim=True)
-    stretch = stretch.masked_fill(centred | (2 * stretch > -LEAST_RATE), 0)
-    grouping = grouping.replace(stretch=stretch)
-    rates[0] -= 2 * stretch
-    precisions, necks = _centred(grouping, points, precisions), _necks(grouping, points[0], rates)
-    by_blocks = _by_blocks(job, grouping, points[0], precisions[0], necks)
+    """A `stretched` grouping with the basis for such points."""
+    assert grouping.stretch is not None
+    precisions = _centred(grouping, points, _precisions(job, grouping, points))
+    rates = _rates(job, grouping, points[0])
+    rates[0] -= 2 * grouping.stretch
+    by_blocks = _by_blocks(job, grouping, points, precisions, _necks(grouping, points[0], rates))
     return by_blocks or grouping.replace(frame=_basis(precisions, job.generator))
 
 
@@ -130,7 +142,7 @@ def _necks(grouping: Grouping, point: Tensor, rates: Tensor) -> list[_Neck]:
 
 
 def _by_blocks(
-    job: Job, grouping: Grouping, point: Tensor, precision: Tensor, necks: list[_Neck]
+    job: Job, grouping: Grouping, points: Tensor, precisions: Tensor, necks: list[_Neck]
 ) -> Grouping | None:
     """None unless there are two necks, and the density is concave here.
 
@@ -140,31 +152,42 @@ def _by_blocks(
     owners = torch.stack([*(neck.members for neck in necks), everyone]).byte().argmax(0)
     order, (used, sizes) = owners.argsort(stable=True), owners.unique(return_counts=True)
     necks = [necks[index] for index in used.tolist() if index < len(necks)]
-    if len(necks) < 2 or torch.linalg.cholesky_ex(precision).info:
+    if len(necks) < 2 or torch.linalg.cholesky_ex(precisions[0]).info:
         return None
-    deep = torch.stack([neck.point for neck in necks])
-    rest = torch.cat([_centred(grouping, deep, _precisions(job, grouping, deep)), precision[None]])
+    deep, near = torch.stack([neck.point for neck in necks]), len(points)
+    rest = torch.cat([precisions, _centred(grouping, deep, _precisions(job, grouping, deep))])
     rest, edges = rest[:, order][:, :, order], sizes.cumsum(0).tolist()
-    bases, lasting, fading = torch.zeros_like(rest[:3])
-    logits = point.new_zeros(1 + len(grouping.shared), len(order))
-    # `rest` is what the blocks so far leave: down the neck of each block, and last at the point.
+    (bases, lasting), fading = torch.zeros_like(rest[:2]), torch.zeros_like(precisions)
+    shared, logits = points[:, grouping.shared], points.new_zeros(near, len(order))
+    # `rest` is what the blocks so far leave of the precision: at the points, and down each neck.
     for block, (start, stop) in reversed(list(enumerate(pairwise([0, *edges])))):
         rows, own, across = slice(start, stop), rest[:, start:, start:], rest[:, start:, :start]
         slopes = -torch.linalg.solve_ex(own, across).result
         if not slopes.isfinite().all():
             return None
         rest = rest[:, :start, :start] + across.mT @ slopes
-        bases[rows, rows] = basis = _basis(own[[-1, block]], job.generator)
-        lasting[rows, :start] = slopes[block]
-        if block < len(necks):
+        closed = near + block if block < len(necks) else 0
+        bases[rows, rows] = basis = _basis(own[[0, closed]], job.generator)
+        lasting[rows, :start] = slopes[closed]
+        fading[:, rows, :start] = basis.mT @ own[0] @ (slopes[:near] - slopes[closed])
+        if closed:
             axis, rate = necks[block].axis, necks[block].rate
-            grown = ((own[block] @ basis) * basis).sum(0)
+            grown = ((own[closed] @ basis) * basis).sum(0)
             prior = ((grown - 1) / math.expm1(abs(rate) * DEPTH)).clamp(*PRIOR_SHARES)
-            logits[0, rows] = rate * point[grouping.shared[axis]] - prior.logit()
-            logits[1 + axis, rows] = -rate
-            change = basis.mT @ own[-1] @ (slopes[-1] - slopes[block])
-            fading[rows, :start] = change / (1 - prior[:, None])
+            logits[0, rows], logits[1 + axis, rows] = rate * shared[0, axis] - prior.logit(), -rate
     frame = torch.linalg.solve_triangular(identity(bases) - lasting, bases, upper=False)
     grouping = grouping.replace(frame=frame[order.argsort()])
-    center = grouping.recall(point[None])[1].flatten()
-    return grouping.replace(leaning=Leaning(tuple(edges), fading @ frame, center, logits))
+    matrices, turns = _turned(shared, logits, fading @ frame)
+    center = grouping.recall(points[:1])[1].flatten()
+    return grouping.replace(leaning=Leaning(tuple(edges), matrices, center, logits, turns))
+
+
+def _turned(shared: Tensor, logits: Tensor, leanings: Tensor) -> tuple[Tensor, Tensor]:
+    """A `Leaning`'s matrices and turns, from the whole leaning at each of these globals."""
+    gates = torch.addmm(logits[0], shared, logits[1:]).sigmoid()[..., None]
+    matrices = leanings / gates
+    changes = matrices[1:] - matrices[0]
+    nats = (changes * gates.minimum(gates[0])[1:]).square().sum((1, 2)) / 2
+    slopes = (TURN_RATE / (shared[1:] - shared[0]).diagonal()).diag()[:, nats > TURN_NATS]
+    matrices = torch.cat([matrices[:1], changes[nats > TURN_NATS] / math.tanh(TURN_RATE)])
+    return matrices, torch.cat([-shared[:1] @ slopes, slopes])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
-from otstan.multilevel.bases import framed
+from otstan.multilevel.bases import framed, stretched
 from otstan.multilevel.design import Design, Summit, separate, summit
 from otstan.multilevel.structure import LARGEST_GROUP
 from otstan.potentials.quadratic import identity
@@ -57,6 +57,7 @@ def _loose(
     )
     points = point.repeat(len(center) + 1, 1)
     points[1:, grouping.shared] += steps
+    grouping = stretched(job, grouping, points)
     for index in range(1, PASSES + 1):
         design = Design(job, framed(job, grouping, points), points[0], 1.0)
         if not (found := summit(design.marginal, center[None], covariance, brief=True)):

@@ -34,7 +34,7 @@ WRITTEN = {
         "Mixture": "parts log_weights",
         "Noncentring": "parents center width offset coefficients",
         "Grouping": "shared members frame loose stretch bridge leaning",
-        "Leaning": "edges matrix center logits",
+        "Leaning": "edges matrices center logits turns",
         "Features": "axes knots slopes kinds terms",
         "LocalMap": "grouping features anchors coefficients typical curved shears",
         "ConditionalMap": "shared local",

@@ -10,7 +10,7 @@ from scipy import special, stats
 import otstan
 from otstan.job import running
 from otstan.maps.groups import Grouping
-from otstan.multilevel.bases import framed
+from otstan.multilevel.bases import framed, stretched
 from otstan.options import Options
 from otstan.result import posterior_of
 from otstan.stan import Program, open_model
@@ -61,7 +61,7 @@ def test_the_locals_stay_apart_down_every_neck(form):
     points = torch.nn.functional.pad(torch.cat([center[None], center + closing]), (0, 51))
     with running(density, Options(seed=1), progress=False) as job:
         grouping = Grouping(torch.arange(3), torch.arange(3, 54)[:, None], loose=True)
-        grouping = framed(job, grouping, points)
+        grouping = framed(job, stretched(job, grouping, points), points)
     # The first factor's scale leaves the others' conditional laws alone, so nothing is lost to it.
     assert lost_nats(density, grouping, center + 7 * closing[0]) < 1e-4
     # One fixed basis loses more with every unit of depth.

@@ -38,9 +38,10 @@ GROUPINGS = {
 GROUPINGS["leaning"] = GROUPINGS["framed"].replace(
     leaning=Leaning(
         (1, 3, 5),
-        normal(5, 5, seed=23) * (BLOCKS[:, None] > BLOCKS),
+        normal(2, 5, 5, seed=23) * (BLOCKS[:, None] > BLOCKS),
         normal(5, seed=24),
         normal(3, 5, seed=25),
+        normal(3, 1, seed=26),
     )
 )
 
