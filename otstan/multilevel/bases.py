@@ -22,7 +22,7 @@ from otstan.maps.leaning import Leaning
 from otstan.potentials.quadratic import identity
 
 STEP, MIXTURES = 1e-6, 3
-FLATTEST, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 10.0, 1e-3
+FLATTEST, LEAST_GROWTH, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 1e-5, 10.0, 1e-3
 # So far down a neck, the prior is all of a member's precision. The log of that precision grows by 2
 # for each unit of a log sd and by 1 for a log variance, and for a member by at least this.
 DEPTH, LEAST_RATE = 8.0, 0.7
@@ -94,7 +94,10 @@ def _growths(precisions: Tensor) -> Tensor:
         (precisions[1:] / first).log().nan_to_num(0, 0, 0).clamp(-LARGEST_GROWTH, LARGEST_GROWTH)
     )
     normal = weights + ((1 + GROWTH_RIDGE) * weights.sum(1) + FLATTEST).diag()
-    return torch.linalg.solve(normal, (weights * changes).sum(2).mT).mT
+    # Between two factors alone, the cross terms cannot tell which of them grew. The diagonal can.
+    grown = changes.diagonal(dim1=1, dim2=2).abs() > LEAST_GROWTH
+    normal = normal.where(grown[:, :, None] & grown[:, None], identity(first))
+    return torch.linalg.solve(normal, ((weights * changes).sum(2) * grown)[..., None])[..., 0]
 
 
 def _basis(precisions: Tensor, generator: torch.Generator) -> Tensor:

@@ -73,7 +73,7 @@ def test_the_locals_stay_apart_down_every_neck(form):
 @pytest.fixture(scope="module")
 def exact():
     """The log of the scales' posterior on a grid of their logs, and the log evidence."""
-    grids = np.arange(-9, 2, 0.2), np.arange(-9, 2, 0.2), np.arange(-2, 0.4, 0.1)
+    grids = np.arange(-12, 2, 0.2), np.arange(-12, 2, 0.2), np.arange(-2, 0.4, 0.1)
     logs = torch.cartesian_prod(*map(torch.from_numpy, grids))
     gram, scores, heights = torch.from_numpy(DESIGN.T @ DESIGN), torch.from_numpy(DESIGN.T @ Y), []
     for part in logs.split(1000):
@@ -106,3 +106,17 @@ def test_a_saved_fit_keeps_its_map_and_starts_another(tmp_path, exact):
     again = fitted(tmp_path, program("non-centred"), DATA, warm_start=loaded)
     assert again.map.local.grouping.leaning
     assert_evidence(again, exact[2])
+
+
+def test_only_its_own_members_are_centred_by_a_scale_where_the_intercept_is_a_global():
+    text = """data { int N; array[3, N] int g; vector[N] y; }
+        parameters { vector<lower=0>[2] s; real mu; vector[6] b; vector[40] c; }
+        model { b ~ std_normal(); c ~ std_normal();
+                y ~ normal(mu + s[1] * b[g[2]] + s[2] * c[g[3]], 1); }"""
+    density = open_model(Program("crossed", text), {name: DATA[name] for name in ("N", "g", "y")})
+    points = torch.cat([torch.zeros(1, 49), torch.eye(3, 49)]).double()
+    with running(density, Options(seed=1), progress=False) as job:
+        grouping = Grouping(torch.arange(3), torch.arange(3, 49)[:, None], loose=True)
+        stretch = stretched(job, grouping, points).stretch
+    exact = -torch.eye(3)[:, :2].repeat_interleave(torch.tensor([6, 40]), 1).double()
+    torch.testing.assert_close(stretch, exact, rtol=0.01, atol=0)

@@ -127,3 +127,13 @@ def test_a_scale_that_is_declared_between_long_vectors_is_found(seed):
     data = {"g": rng.integers([[200], [8], [30]], size=(3, 900)) + 1, "y": rng.normal(size=900)}
     with running(open_model(Program("m", text), data), Options(seed=seed), progress=False) as job:
         assert Structure.of(job).scales(False).tolist() == [0, 201, 210]
+
+
+def test_an_intercept_is_not_taken_for_the_mean_of_a_small_factor():
+    text = """data { array[2, 300] int g; vector[300] y; }
+        parameters { real m; real<lower=0> s; real<lower=0> t; vector[30] a; vector[3] b; }
+        model { a ~ normal(0, s); b ~ std_normal(); y ~ normal(m + a[g[1]] + t * b[g[2]], 1); }"""
+    rng = np.random.default_rng(1)
+    data = {"g": rng.integers([[30], [3]], size=(2, 300)) + 1, "y": rng.normal(size=300)}
+    with running(open_model(Program("m", text), data), Options(seed=1), progress=False) as job:
+        assert Structure.of(job).scales(False).tolist() == [1, 2]
