@@ -22,7 +22,9 @@ from otstan.maps.leaning import Leaning
 from otstan.potentials.quadratic import identity
 
 STEP, MIXTURES = 1e-6, 3
-FLATTEST, LEAST_GROWTH, LARGEST_GROWTH, GROWTH_RIDGE = 1e-8, 1e-5, 10.0, 1e-3
+FLATTEST, GROWTH_RIDGE = 1e-8, 1e-3
+# Of the log of a precision. Less is the rounding of its differences.
+LEAST_GROWTH, LARGEST_GROWTH = 1e-5, 10.0
 # So far down a neck, the prior is all of a member's precision. The log of that precision grows by 2
 # for each unit of a log sd and by 1 for a log variance, and for a member by at least this.
 DEPTH, LEAST_RATE = 8.0, 0.7
@@ -66,11 +68,18 @@ def framed(job: Job, grouping: Grouping, points: Tensor) -> Grouping:
     return by_blocks or grouping.replace(frame=_basis(precisions, job.generator))
 
 
+def _slopes(job: Job, points: Tensor) -> Tensor:
+    """In haste, since an ODE may be stiff far along a global."""
+    gradients = job.density.evaluate(points, gradient=True, hasty=True)[1]
+    assert gradients is not None
+    return gradients
+
+
 def _precisions(job: Job, grouping: Grouping, points: Tensor) -> Tensor:
     local = grouping.local
     moves = points.new_zeros(len(local) + 1, points.shape[1])
     moves[1:, local] = STEP * identity(points[0, local])
-    slopes = (job.density.with_gradient(point + moves)[1][:, local] for point in points)
+    slopes = (_slopes(job, point + moves)[:, local] for point in points)
     precisions = torch.stack([(slope[0] - slope[1:]) / STEP for slope in slopes])
     return ((precisions + precisions.mT) / 2).nan_to_num(0, 0, 0).clamp(-1e100, 1e100)
 
@@ -124,7 +133,7 @@ def _rates(job: Job, grouping: Grouping, point: Tensor) -> Tensor:
     # Equal moves would cancel between a member and its own mean.
     move = standard_normal(1, len(local), job.generator).to(point)
     moved = points.index_add(1, local, STEP * (move + move.sign()).expand(len(points), -1))
-    before, after = job.density.with_gradient(torch.cat([points, moved]))[1][:, local].chunk(2)
+    before, after = _slopes(job, torch.cat([points, moved]))[:, local].chunk(2)
     deep, deeper = (after - before).abs().log().chunk(2)
     return (deeper - deep).nan_to_num(0, 0, 0).view(2, len(shared), -1)
 
@@ -166,7 +175,7 @@ def _by_blocks(
     for block, (start, stop) in reversed(list(enumerate(pairwise([0, *edges])))):
         rows, own, across = slice(start, stop), rest[:, start:, start:], rest[:, start:, :start]
         slopes = -torch.linalg.solve_ex(own, across).result
-        if not slopes.isfinite().all():
+        if not (own.isfinite().all() and slopes.isfinite().all()):
             return None
         rest = rest[:, :start, :start] + across.mT @ slopes
         closed = near + block if block < len(necks) else 0

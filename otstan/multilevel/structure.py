@@ -241,7 +241,7 @@ class Structure:
         centred = chosen & ((kept & ~units).sum(1) * SCALE_GAP < counts) & ~self.links.all(1)
         members = torch.cat([lost[centred], kept[chosen]]).any(0)
         # A centred scale's twin is its members' mean, which the neck closes on.
-        # A scale that keeps any link is a small factor's, not centred, and its twins are intercepts.
+        # A scale that keeps a link is a small non-centred factor's, and its twins are intercepts.
         closing = centred & ~(kept & ~units).any(1)
         twins = (self.links[:, None] == self.links[closing]).all(2).any(1) & ~chosen
         return chosen | twins if twins.sum() <= centred.sum() else chosen, members
