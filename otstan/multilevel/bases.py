@@ -28,6 +28,8 @@ LEAST_GROWTH, LARGEST_GROWTH = 1e-5, 10.0
 # So far down a neck, the prior is all of a member's precision. The log of that precision grows by 2
 # for each unit of a log sd and by 1 for a log variance, and for a member by at least this.
 DEPTH, LEAST_RATE = 8.0, 0.7
+# An sd stretches its members by one. A variance does by a half, and so does an sd bounded by one.
+LEAST_STRETCH = 0.42
 PRIOR_SHARES = (1e-9, 0.999)
 # A global gets a matrix of its own if its step turns the leaning by this divergence. That step is
 # this far along the tanh, so the turning ends after two or three.
@@ -54,7 +56,7 @@ def stretched(job: Job, grouping: Grouping, points: Tensor) -> Grouping:
     stretch = (-_growths(_precisions(job, grouping, points)) / steps).nan_to_num(0, 0, 0)
     # A centred prior's own cross terms grow too.
     centred = (_rates(job, grouping, points[0])[0] > LEAST_RATE).any(1, keepdim=True)
-    faint = 2 * stretch > -LEAST_RATE
+    faint = stretch > -LEAST_STRETCH
     return grouping.replace(stretch=stretch.clamp(min=-1).masked_fill(centred | faint, 0))
 
 
