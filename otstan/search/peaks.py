@@ -69,7 +69,9 @@ def is_known(job: Job, peaks: list[Peak], found: Peak) -> bool:
     peaks = [p for p in peaks if not p.is_below(found.value) or p.gaussian.scale_log_det() < volume]
     if any(peak.gaussian.whiten(center).norm() < 2 * SAME_MODE for peak in peaks):
         return True
-    return climbs_to(job, peaks, found.summit, found.value)
+    # On the way down to a lower peak, a heavy tail can hide the valley until the last few sd.
+    higher = [peak for peak in peaks if not peak.is_below(found.value)]
+    return climbs_to(job, higher, found.summit, found.value)
 
 
 def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | None:

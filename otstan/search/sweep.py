@@ -43,8 +43,6 @@ TAIL_STEP = 0.03
 MOST_RIDGES, RIDGE_NATS, PARALLEL, EXACTLY_PARALLEL = 3, 25.0, 0.999, 1 - 1e-8
 # One ascent in so many is kept for each kind of strongest sign, and for the origins of heavy tails.
 FEW = 6
-# A spike too wide to show over a difference's step does over this many sd.
-WIDE_NUDGE = 0.03
 
 
 def _strongest(signs: Tensor, count: int, *strengths: Tensor) -> list[int]:
@@ -248,18 +246,29 @@ class Sweep:
         places = summit.new_tensor(np.array([axis.places(named) for axis in self.scan.axes]).T)
         moves = (places - summit).where((places - summit).abs() < NAMED_REACH * steps, 0.0)
         moves, leads = moves[(moves != 0).sum(1) > 1], []
-        near = moves * (moves.abs() < SERVED * self.peak.gaussian.widths())
-        for size, rows in ((DIFFERENCE_STEP, moves), (WIDE_NUDGE, near[(near != 0).sum(1) > 1])):
-            nudges = size * steps * (rows != 0)
-            for row in self._is_crest(rows, nudges).nonzero()[:, 0].tolist():
-                held = self._is_crest(rows[row].expand(len(summit), -1), nudges[row].diag())
-                leads.append(self._narrowed(rows[row] * held, nudges[row].where(held, math.inf)))
+        if not len(moves):
+            return []
+        nudges = DIFFERENCE_STEP * steps * (moves != 0)
+        for move, nudge, crest, widths in zip(
+            moves, nudges, *self._spikes(moves, nudges), strict=True
+        ):
+            if crest:
+                held = self._spikes(move.expand(len(summit), -1), nudge.diag())[0]
+                widths = widths.minimum(nudge.where(held, math.inf))
+            if widths.isfinite().any():
+                leads.append(self._narrowed(move * widths.isfinite(), widths))
         return leads
 
-    def _is_crest(self, moves: Tensor, nudges: Tensor) -> Tensor:
-        if not len(moves):
-            return moves[:, 0].bool()
-        values = self._read(torch.cat([moves, moves + nudges, moves - nudges]))[0].view(3, -1)
+    def _spikes(self, moves: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
+        """Which places stand above their nudges, and each parameter's width in any wider spike.
+
+        That is read from its own slopes, so what the other parameters meet there cannot hide it.
+        """
+        values, gradients = self._read(torch.cat([moves, moves + nudges, moves - nudges]))
+        values, (slopes, ahead, behind) = values.view(3, -1), gradients.chunk(3)
+        usual = torch.cholesky_solve(nudges.mT, self.peak.gaussian.scale).mT
         rises = (values[0] - values[1:].mean(0)).nan_to_num(0, 0, 0)
-        usual = STEEP * whitened(self.peak, nudges).square().sum(1)
-        return rises > POLISHED_NATS + usual + ROUNDING * values[0].abs()
+        floor = POLISHED_NATS + STEEP * (usual * nudges).sum(1) + ROUNDING * values[0].abs()
+        widths = (((behind - ahead) / 2 - usual) / nudges).rsqrt()
+        narrow = (widths > 0) & (STEEP * widths < self.scan.steps.diagonal())
+        return rises > floor, widths.where(narrow & (slopes.abs() * widths < SERVED), math.inf)

@@ -80,9 +80,11 @@ def test_a_narrow_mode_in_a_heavy_tail_is_climbed_to_from_its_far_side_too():
 
 @pytest.mark.parametrize(
     ("case", "seeds"),
-    [(800060, range(1, 5)), (800251, [1]), (700130, [3, 10]), (2001700, [1, 7, 8])],
+    [(800060, range(1, 5)), (800251, [1]), (700130, [3, 10]), (2001700, [1, 7, 8])]
+    + [(1200020, [1])],
     ids=["narrow modes that a long step would pass", "a rotated spike on the top of its slab"]
-    + ["a narrow mode that Newton's step crosses", "a heavy tail beyond a broad mode"],
+    + ["a narrow mode that Newton's step crosses", "a heavy tail beyond a broad mode"]
+    + ["high modes whose tails hide the valley beside a low one"],
 )
 def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, case, seeds):
     law = generate(case).law
@@ -108,3 +110,19 @@ def test_a_narrow_mode_on_a_rotated_slab_is_not_crowded_out(place):
 
     start = start_of(TorchDensity(otstan.Target(log_density, len(way))))
     assert float(start.gaussians[0].center @ way) == pytest.approx(place, abs=1)
+
+
+@pytest.mark.parametrize("narrowing", [0.003, 0.05])
+def test_a_wide_spike_of_two_parameters_at_a_named_place_far_down_its_slab(tmp_path, narrowing):
+    (tmp_path / "m.stan").write_text("""
+        data { array[1] real width; }
+        parameters { vector[2] b; real<lower=0> rate; }
+        model {
+          target += log_mix(0.5, normal_lpdf(b | [-0.8, 0.6]', 0.1), normal_lpdf(b | 0, width[1]));
+          rate ~ gamma(10, 1);
+        }""")
+    density = open_model(tmp_path / "m.stan", {"width": [0.1 * narrowing]})
+    with running(density, Options(seed=1, search=0), progress=False) as job:
+        (peak,) = search_modes(job, torch.tensor([[-0.8, 0.6, 2.0]], dtype=torch.float64)).peaks
+        leads = Sweep(job, peak, scan_peak(density, peak)).at_named_places()
+    assert any(start[:2].norm() < 1e-9 for start, _ in leads)
