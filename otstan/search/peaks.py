@@ -128,8 +128,12 @@ def spanning(density: Density, point: Tensor, value: float, steps: Tensor) -> Pe
 
 
 def _drops(density: Density, point: Tensor, value: float, factor: Tensor) -> Tensor:
-    """The fall in log density over one sd in each direction, averaged over both sides."""
-    return value - density(point + torch.cat([factor.mT, -factor.mT])).view(2, -1).mean(0)
+    """The fall in log density over one sd in each direction, averaged over both sides.
+
+    A side that rises has met another mode, which says nothing of this one.
+    """
+    falls = value - density(point + torch.cat([factor.mT, -factor.mT]))
+    return falls.clamp(min=0).view(2, -1).mean(0)
 
 
 def _irregular_peak(job: Job, point: Tensor, value: float) -> Peak | None:
