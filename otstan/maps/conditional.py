@@ -76,7 +76,10 @@ class LocalMap(Record):
     grouping: Grouping
     features: Features
     anchors: Tensor
-    """(1 + globals, groups · size): the affine function of the globals that a neck closes on."""
+    """(1 + globals, groups · size): the affine function of the globals that a neck closes on.
+
+    Any further rows go with the features of their index, and change it in other modes.
+    """
     coefficients: tuple[Tensor, ...]
     """(features, ...) for the mean's distance from the anchors in sd, and then for `regressed`."""
     typical: Tensor
@@ -97,6 +100,12 @@ class LocalMap(Record):
             for side in range(2)
         )
         return torch.cat([part.flatten(1) for part in self.coefficients], dim=1), low, high
+
+    @lasting
+    def _anchors(self) -> tuple[Tensor, Tensor, Tensor, slice]:
+        """The constant, the slopes, and the further rows with their features."""
+        further = slice(1 + len(self.grouping.shared), len(self.anchors))
+        return self.anchors[0], self.anchors[1 : further.start], self.anchors[further], further
 
     @lasting
     def _pairs(self) -> Tensor:
@@ -125,8 +134,10 @@ class LocalMap(Record):
             rows, columns = self._pairs
             factor, lengths = diagonal.diag_embed(), parts[-2].exp().view(shape)[..., columns]
             factor[..., rows, columns] = parts[-1].view_as(lengths) * lengths
-        anchors = torch.addmm(self.anchors[0], shared, self.anchors[1:]).view(shape)
-        shapes = Shapes(anchors, factor, weights)
+        level, slopes, gated, own = self._anchors
+        anchors = torch.addmm(level, shared, slopes)
+        anchors = anchors.addmm_(features[:, own], gated) if len(gated) else anchors
+        shapes = Shapes(anchors.view(shape), factor, weights)
         return _Predicted(
             features, pulled, raw, bounded, shapes, parts[0].view(shape), logs, lengths
         )
@@ -248,7 +259,10 @@ class Tape:
             )
             by_features += times(by_products, x[:, own, 0])
             by_x[:, own, 0] += times(by_products.mT, found.features)
-        by_shared = by_shared.addmm(by_local.flatten(1), local.anchors[1:].mT)
+        _, slopes, gated, further = local._anchors
+        by_shared = by_shared.addmm(by_local.flatten(1), slopes.mT)
+        if len(gated):
+            by_features[:, further] += by_local.flatten(1) @ gated.mT
         return by_shared + found.pulled(by_features), by_x
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -20,6 +21,9 @@ TEMPERING, DEEPEST_NATS = 0.3, 30.0
 # Knots and widths of the curved pieces, in sd. Only the globals that move the scales most get any.
 KNOTS = (*((knot, 0.5) for knot in range(-4, 4)), *((knot, 1.5) for knot in (-6, -3, 0, 3)))
 MOST_CURVED, FACTORS = 6, 3
+# So many modes get features of their own. A step between two must be this many sd from all, and is
+# within exp(-STEEPNESS) of 0 or 1 at their centres.
+MOST_MODES, APART, STEEPNESS = 4, 4.0, 36.0
 MOST_FEATURES, POINTS_PER_FEATURE, FEWEST_PER_FEATURE = 200, 4, 3
 # A feature must lower the divergence by this much, and by this multiple of what chance would.
 SMALLEST_GAIN, SIGNIFICANCE = 3e-4, 4.0
@@ -41,12 +45,15 @@ SHIFT, LOG_DIAGONAL, LOG_WEIGHT = 1.0, math.sqrt(2), 0.2
 def smoothed(
     grouping: Grouping,
     solved: Solved,
-    gaussian: TransportMap,
+    modes: Sequence[TransportMap],
     generator: torch.Generator,
     most: int = MOST_FEATURES,
     features: Features | None = None,
 ) -> LocalMap:
-    """Regress the solutions on these features, or on up to `most` beyond the linear ones."""
+    """Regress the solutions on these features, or on up to `most` beyond the linear ones.
+
+    `modes` has a Gaussian for each mode of the globals, heaviest first.
+    """
     depths = (solved.values.quantile(0.75) - solved.values).clamp(min=0)
     logs = solved.shapes.diagonal.log()
     typical = logs[solved.values.argsort()[len(logs) // 2 :]].mean(0)
@@ -57,8 +64,8 @@ def smoothed(
         (-TEMPERING * depths[kept] / 2).exp()[:, None],
     )
     roots, shapes = roots / roots.norm(), solved.shapes
-    center, widths = gaussian.center, gaussian.widths()
-    affine = torch.cat([torch.ones_like(roots), (solved.shared - center) / widths], dim=1)
+    center, widths, fixed = modes[0].center, modes[0].widths(), _fixed(modes, solved.shared)
+    affine = fixed(solved.shared)
     lengths = roots * summed(shapes.factor.square(), -2).sqrt().flatten(1)
     middle = shapes.mean[solved.values.argmax()].flatten()
     gaps = shapes.mean.flatten(1) - middle
@@ -73,7 +80,8 @@ def smoothed(
     first = shifts(anchored(affine[:, :0]))
     for _ in range(ANCHORINGS):
         if choosing or features is None:
-            features = _selected(solved, gaussian, affine, roots, [first, *others], most, generator)
+            targets = [first, *others]
+            features = _selected(solved, modes, fixed, roots, targets, most, generator)
         design = features(solved.shared)
         basis = torch.linalg.qr(roots * design).Q
         anchors = anchored(basis)
@@ -88,16 +96,17 @@ def smoothed(
     shears = coefficients.pop() * shear_mask(grouping) if grouping.bridge else None
     if (size := grouping.members.shape[1]) > 1:
         coefficients[-1] *= grouping.real[:, torch.triu_indices(size, size, 1)[1]]
-    slopes = anchors[1:] / widths[:, None]
-    anchors = torch.cat([anchors[:1] + middle - center @ slopes, slopes])
+    level, slopes, gated = anchors.tensor_split([1, 1 + len(center)])
+    slopes = slopes / widths[:, None]
+    anchors = torch.cat([level + middle - center @ slopes, slopes, gated])
     curved = shapes.weights is not None
     return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved, shears)
 
 
 def _selected(
     solved: Solved,
-    gaussian: TransportMap,
-    affine: Tensor,
+    modes: Sequence[TransportMap],
+    fixed: Features,
     roots: Tensor,
     targets: list[Tensor],
     most: int,
@@ -110,9 +119,9 @@ def _selected(
         for scale, part in zip(scales, targets, strict=False)
     )
     sketch = roots * sketch / (SKETCH * (CURVE_NOISE if shapes.resolution else 1)) ** 0.5
-    slopes = (_solver(affine, roots) @ targets[1].flatten(1))[1:].norm(dim=1)
-    curved = slopes.argsort(descending=True)[:MOST_CURVED]
-    candidates = _candidates(gaussian.center, gaussian.widths(), curved)
+    lines = fixed(solved.shared)[:, : 1 + modes[0].dim]
+    slopes = (_solver(lines, roots) @ targets[1].flatten(1))[1:].norm(dim=1)
+    candidates = _candidates(fixed, modes, slopes.argsort(descending=True)[:MOST_CURVED])
     most = min(most, len(roots) // POINTS_PER_FEATURE)
     terms = _chosen(candidates, solved.shared, roots, sketch, most)
     return candidates.using(torch.tensor(terms, device=roots.device))
@@ -151,17 +160,47 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, :, None] * right[:, None]).flatten(1)
 
 
-def _candidates(center: Tensor, widths: Tensor, curved: Tensor) -> Features:
-    """The constant, then a line in each global, and then hinges both ways and steps."""
-    rows = [(0, 0.0, 1.0, ONE), *((axis, 0.0, 1.0, LINE) for axis in range(len(center)))]
-    for axis in curved.tolist():
-        for knot, width in KNOTS:
-            ways = ((1, HINGE), (-1, HINGE), (1, STEP), (-1, STEP))
-            rows += [(axis, knot, sign / width, kind) for sign, kind in ways]
-    axes, knots, slopes, kinds = center.new_tensor(rows).mT
-    axes = axes.long()
-    knots, slopes = center[axes] + knots * widths[axes], slopes / widths[axes]
-    return Features(axes, knots, slopes, kinds.long(), axes[:0, None])
+def _features(like: Tensor, pieces: list[tuple], terms: list[tuple[int, ...]]) -> Features:
+    axes, knots, slopes, kinds = like.new_tensor(pieces).mT
+    rows = torch.tensor([(*term, *[0] * FACTORS)[:FACTORS] for term in terms], device=like.device)
+    return Features(axes.long(), knots, slopes, kinds.long(), rows)
+
+
+def _fixed(modes: Sequence[TransportMap], shared: Tensor) -> Features:
+    """What the anchors are made of: a constant and a line in each global.
+
+    A mode far from the heavier ones has them again, behind a step, since its locals lie elsewhere.
+    """
+    centers = torch.stack([mode.center for mode in modes])
+    widths, dim = torch.stack([mode.widths() for mode in modes]), centers.shape[1]
+
+    def lines(mode: int) -> list[tuple]:
+        return [(axis, centers[mode, axis], 1 / widths[mode, axis], LINE) for axis in range(dim)]
+
+    pieces = [(0, 0.0, 1.0, ONE), *lines(0)]
+    terms = [(), *((line,) for line in range(1, len(pieces)))]
+    for mode in range(1, min(len(modes), MOST_MODES)):
+        distances = (centers[mode] - centers[:mode]) / (widths[mode] + widths[:mode])
+        nearest = distances.abs().amax(1).argmin()
+        axis = int(distances[nearest].abs().argmax())
+        knot = (centers[nearest] + distances[nearest] * widths[nearest])[axis]
+        gaps, beyond = centers[:, axis] - knot, int((shared[:, axis] > knot).sum())
+        known = min(beyond, len(shared) - beyond) > POINTS_PER_FEATURE * (1 + dim)
+        if known and (gaps.abs() > APART * widths[:, axis]).all():
+            step, slope = len(pieces), STEEPNESS * gaps[mode].sign() / gaps.abs().min()
+            pieces += [(axis, knot, slope, STEP), *lines(mode)]
+            terms += [(step,), *((step, line) for line in range(step + 1, len(pieces)))]
+    return _features(centers, pieces, terms)
+
+
+def _candidates(fixed: Features, modes: Sequence[TransportMap], curved: Tensor) -> Features:
+    """The fixed terms, with more pieces: hinges and steps both ways, at each mode's scale."""
+    pieces = torch.stack([fixed.axes, fixed.knots, fixed.slopes, fixed.kinds], dim=1).tolist()
+    for mode, axis in product(modes[:MOST_MODES], curved.tolist()):
+        center, sd = float(mode.center[axis]), float(mode.widths()[axis])
+        for (knot, width), kind, sign in product(KNOTS, (HINGE, STEP), (1, -1)):
+            pieces.append((axis, center + knot * sd, sign / width / sd, kind))
+    return _features(fixed.knots, pieces, fixed.terms.tolist())
 
 
 def _savings(free: Tensor, residuals: Tensor, units: Tensor) -> Tensor:
@@ -189,12 +228,12 @@ def _chosen(
     that does best on points left out, since a term that serves one far point bends the rest.
     Points are on the last axis, and the shortlist is made in single precision.
     """
-    pieces, linear = candidates.pieces(shared).mT.contiguous(), 1 + shared.shape[1]
-    terms: list[tuple[int, ...]] = [(), *((piece,) for piece in range(1, linear))]
-    columns, rough = roots.mT * pieces[:linear], pieces.mT.float()
+    pieces = candidates.pieces(shared).mT.contiguous()
+    terms = [tuple(filter(None, term)) for term in candidates.terms.tolist()]
+    columns, rough = (roots * candidates(shared)).mT, pieces.mT.float()
     basis = torch.linalg.qr(columns.mT).Q.mT
     wanted, free = wanted - basis.mT @ (basis @ wanted), 1 - basis.square().sum(0)
-    (count, width), room = wanted.shape, linear + most
+    (count, width), room = wanted.shape, len(terms) + most
     parents: list[tuple[int, ...]] = []
     values, inner = pieces.new_empty(room, count), rough.new_empty(room, width, len(pieces))
     floors, outside = rough.new_empty(2, room, len(pieces))

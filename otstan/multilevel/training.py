@@ -49,7 +49,7 @@ ROUGH_DIVERGENCE = 1.5
 MAIN_SHARES = (0.92, 0.04, 0.01, 0.03)
 # The first rounds' regressions only give the solver its starts.
 EARLY_FEATURES = 12
-MODE_POINTS, METRIC_POINTS, TRIED_MODES = 512, 256, 2
+MODE_POINTS, METRIC_POINTS = 512, 256
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,7 @@ def _one(
         tails = Tails.of(design.marginal, gaussian, follow=not rough)
     for index in range(1, MOST_ROUNDS + 1):
         if index <= 2:
-            design.map = _smoothed(job, design, gaussian, EARLY_FEATURES * index)
+            design.map = _smoothed(job, design, gaussian, most=EARLY_FEATURES * index)
         drawn = tails.exploring(Defensive(transport, TRAINING_SHARES)).propose(count, job.generator)
         pool = Pool(drawn.points, design.marginal(drawn.points), drawn.log_proposal, drawn.log_map)
         if not pool.ess:
@@ -227,39 +227,24 @@ def _several(
     return sampler.map, sampler.proposal, sampler.metric
 
 
-def _even(modes: Mixture) -> Mixture:
-    return modes.replace(log_weights=torch.zeros_like(modes.log_weights).log_softmax(0))
-
-
 def _evenly(proposal: Proposal, count: int, job: Job) -> Tensor:
     """As many points in a light mode as in a heavy one: neither is drawn without its locals."""
     if isinstance(proposal, Atlas):
-        proposal = proposal.replace(gates=_even(proposal.gates))
+        even = torch.zeros_like(proposal.gates.log_weights).log_softmax(0)
+        proposal = proposal.replace(gates=proposal.gates.replace(log_weights=even))
     return proposal.propose(count, job.generator).points
 
 
 def _smoothed(
     job: Job,
     design: Design,
-    gaussian: TransportMap,
+    *modes: TransportMap,
     most: int = MOST_FEATURES,
     features: Features | None = None,
 ) -> LocalMap:
     return smoothed(
-        design.grouping, Solved.join(design.parts), gaussian, job.generator, most, features
+        design.grouping, Solved.join(design.parts), modes, job.generator, most, features
     )
-
-
-def _over_modes(job: Job, design: Design, proposal: Proposal, modes: Mixture) -> LocalMap:
-    """The features may be at the scale of all modes, by weight or alike, or of one with a neck."""
-    clouds = [own.draw(METRIC_POINTS, job.generator) for own in (modes, _even(modes))]
-    wholes = [TransportMap.gaussian(cloud.mean(0), cloud.std(0).diag()) for cloud in clouds]
-    maps = [_smoothed(job, design, own) for own in (*wholes, *modes.parts[:TRIED_MODES])]
-    points, misfits = _evenly(proposal, METRIC_POINTS, job), []
-    for local in maps:
-        design.map = local
-        misfits.append(float(design.marginal.solve(points).misfits.clamp(max=1).mean()))
-    return maps[misfits.index(min(misfits))]
 
 
 def _sampler(
@@ -270,10 +255,7 @@ def _sampler(
     modes: Mixture,
     features: Features | None = None,
 ) -> Sampler:
-    if len(modes.parts) > 1:
-        local = design.map = _over_modes(job, design, proposal, modes)
-    else:
-        local = design.map = _smoothed(job, design, modes.parts[0], features=features)
+    local = design.map = _smoothed(job, design, *modes.parts, features=features)
     nested, parts = Nested(proposal, modes, local), []
     for part in nested.straightened.parts:
         u = part.forward(part.reference(METRIC_POINTS, job.generator))

@@ -62,6 +62,17 @@ FITS = {
         {},
         (-1, 0.5),
     ),
+    # The second mode has anchors of its own.
+    "conditional_modes": (
+        """parameters { real x; real s; vector[6] z; }
+        model {
+          target += log_mix(0.7, normal_lpdf(x | -6, 1), normal_lpdf(x | 6, 1));
+          s ~ normal(-1, 0.5);
+          z ~ normal(abs(x), exp(s));
+        }""",
+        {},
+        (-2.4, (1 + 144 * 0.21) ** 0.5),
+    ),
     "conditional_mcmc": (
         "parameters { real<lower=-4, upper=0> x; vector[8] z; } model { z ~ normal(0, exp(x)); }",
         {"family": "affine"},
@@ -131,6 +142,7 @@ def main():
                 "Nothing was non-centred."
             )
             assert name != "crossed" or fit.map.local.grouping.leaning, "Nothing leans."
+            assert name != "conditional_modes" or len(fit.map.local.anchors) == 6, "No step."
             fit.save(folder / f"{name}.otstan")
             expected[name] = {"mean": mean, "sd": sd, "observed": observed(fit)}
             print(name, diagnosis.verdict, diagnosis.method)

@@ -65,20 +65,21 @@ def test_it_gets_its_weight(tmp_path, centred, varied, place, width, named):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3, 4])
-def test_the_locals_of_a_light_mode_are_fitted_too(tmp_path, seed):
-    """It has 1% of the mass, and a scale 200 times the other's."""
+def test_the_locals_are_fitted_in_a_neck_and_in_a_far_light_mode(tmp_path, seed):
+    """That has 1% of the mass, and a scale 200 times the other's."""
     law = generate(600229).law
     (tmp_path / "m.stan").write_text(law.program)
     fit = otstan.fit(tmp_path / "m.stan", law.data, seed=seed, progress=False)
     rng = np.random.default_rng(1)
-    shared, x = law.within(1, 400, rng), rng.normal(size=(400, len(law.y)))
-    points, log_det = fit.map.local.push(torch.from_numpy(np.hstack([shared, x])))
-    prior = np.exp(-2 * shared[:, 1:])
-    precision = prior + law.se**-2
-    mean = (prior * shared[:, :1] + law.y / law.se**2) / precision
-    exact = stats.norm.logpdf(points[:, 2:], mean, precision**-0.5).sum(1)
-    # Weights whose divergence is 0.15 nats keep about three quarters of their points effective.
-    assert (stats.norm.logpdf(x).sum(1) - log_det.numpy() - exact).mean() < 0.15
+    for mode in range(2):
+        shared, x = law.within(mode, 400, rng), rng.normal(size=(400, len(law.y)))
+        points, log_det = fit.map.local.push(torch.from_numpy(np.hstack([shared, x])))
+        prior = np.exp(-2 * shared[:, 1:])
+        precision = prior + law.se**-2
+        mean = (prior * shared[:, :1] + law.y / law.se**2) / precision
+        exact = stats.norm.logpdf(points[:, 2:], mean, precision**-0.5).sum(1)
+        # Weights whose divergence is 0.05 nats keep about nine tenths of their points effective.
+        assert (stats.norm.logpdf(x).sum(1) - log_det.numpy() - exact).mean() < 0.05
 
 
 @pytest.mark.parametrize(

@@ -49,20 +49,23 @@ GROUPINGS["leaning"] = GROUPINGS["framed"].replace(
 def random_map(name, strength=0.2):
     grouping = GROUPINGS[name]
     groups, size = grouping.members.shape
-    kinds, terms = torch.tensor([ONE, LINE, HINGE, STEP]), torch.tensor([[0, 0], [1, 0], [2, 3]])
+    kinds, terms = (
+        torch.tensor([ONE, LINE, HINGE, STEP]),
+        torch.tensor([[0, 0], [1, 0], [2, 3], [1, 3]]),
+    )
     features = Features(
         torch.tensor([0, 0, 1, 0]), normal(4, seed=3), normal(4, seed=4), kinds, terms
     )
     shapes = [(1, groups, size)] * 2 + [(4, groups, size)]
     shapes += [(1, groups, size), (1, groups, size * (size - 1) // 2)] * (size > 1)
-    parts = [strength * normal(3, *shape, seed=5 + i) for i, shape in enumerate(shapes)]
+    parts = [strength * normal(4, *shape, seed=5 + i) for i, shape in enumerate(shapes)]
     if size > 1:
         parts[-1] *= grouping.real[:, torch.triu_indices(size, size, 1)[1]]
-    anchors, typical = strength * normal(3, groups * size, seed=20), torch.zeros(groups, size)
+    anchors, typical = strength * normal(4, groups * size, seed=20), torch.zeros(groups, size)
     shears = None
     if grouping.bridge:
         parts[2][:, :, -grouping.bridge :] = 0
-        shears = strength * normal(3, 1, groups, size, 2, seed=22) * shear_mask(grouping)
+        shears = strength * normal(4, 1, groups, size, 2, seed=22) * shear_mask(grouping)
     local = LocalMap(grouping, features, anchors, tuple(parts), typical.double(), True, shears)
     scale = torch.tensor([[1.0, 0.0], [0.4, 0.7]], dtype=torch.float64)
     return ConditionalMap(TransportMap.gaussian(0.2 * normal(2, seed=21), scale), local)
