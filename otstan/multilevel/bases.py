@@ -28,8 +28,6 @@ LEAST_GROWTH, LARGEST_GROWTH = 1e-5, 10.0
 # So far down a neck, the prior is all of a member's precision. The log of that precision grows by 2
 # for each unit of a log sd and by 1 for a log variance, and for a member by at least this.
 DEPTH, LEAST_RATE = 8.0, 0.7
-# An sd stretches its members by one. A variance does by a half, and so does an sd bounded by one.
-LEAST_STRETCH = 0.42
 PRIOR_SHARES = (1e-9, 0.999)
 # A global gets a matrix of its own if its step turns the leaning by this divergence. That step is
 # this far along the tanh, so the turning ends after two or three.
@@ -56,8 +54,22 @@ def stretched(job: Job, grouping: Grouping, points: Tensor) -> Grouping:
     stretch = (-_growths(_precisions(job, grouping, points)) / steps).nan_to_num(0, 0, 0)
     # A centred prior's own cross terms grow too.
     centred = (_rates(job, grouping, points[0])[0] > LEAST_RATE).any(1, keepdim=True)
-    faint = stretch > -LEAST_STRETCH
-    return grouping.replace(stretch=stretch.clamp(min=-1).masked_fill(centred | faint, 0))
+    stretch = stretch.clamp(min=-1).masked_fill(centred | (stretch > -LEAST_RATE / 2), 0)
+    return grouping.replace(stretch=stretch * _detached(job, grouping, points[0], stretch != 0))
+
+
+def _detached(job: Job, grouping: Grouping, point: Tensor, members: Tensor) -> Tensor:
+    """For each global, whether its members lose their hold on all else as it falls.
+
+    Those of a scale do. An autoregression's coefficient only changes some cross terms on the way.
+    """
+    units, moves = identity(point[grouping.shared]), point.new_zeros(len(members), len(point))
+    moves[:, grouping.local] = members * standard_normal(*members.shape, job.generator).to(point)
+    steps = torch.cat([-DEPTH * units, -(DEPTH + 1) * units])
+    points = point.expand(len(steps), -1).index_add(1, grouping.shared, steps)
+    before, after = _slopes(job, torch.cat([points, points + moves.repeat(2, 1)])).chunk(2)
+    deep, deeper = ((after - before) * (moves.repeat(2, 1) == 0)).norm(dim=1, keepdim=True).chunk(2)
+    return deeper <= deep * math.exp(-LEAST_RATE / 2)
 
 
 def framed(job: Job, grouping: Grouping, points: Tensor) -> Grouping:

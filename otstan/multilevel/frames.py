@@ -62,7 +62,9 @@ def _loose(
         design = Design(job, framed(job, grouping, points), points[0], 1.0)
         if not (found := summit(design.marginal, center[None], covariance, brief=True)):
             break
-        gaussian, result = found.gaussian, (design, found)
+        gaussian = found.gaussian
+        if found.settled or not (result and result[1].settled):
+            result = design, found
         if index >= PATIENCE and not found.settled:
             break
         if found.settled and sound and gaussian.whiten(center[None]).norm() < 1:

@@ -120,3 +120,16 @@ def test_only_its_own_members_are_centred_by_a_scale_where_the_intercept_is_a_gl
         stretch = stretched(job, grouping, points).stretch
     exact = -torch.eye(3)[:, :2].repeat_interleave(torch.tensor([6, 40]), 1).double()
     torch.testing.assert_close(stretch, exact, rtol=0.01, atol=0)
+
+
+def test_an_autoregression_s_coefficient_is_no_scale():
+    text = """parameters { real<lower=0, upper=1> phi; real<lower=0> s; real mu; vector[30] h; }
+        model { h[1] ~ normal(mu, s / sqrt(1 - phi^2));
+                h[2:] ~ normal(mu + phi * (h[:29] - mu), s); 1 ~ normal(h, 1); }"""
+    density = open_model(Program("chain", text), {})
+    points = torch.cat([torch.zeros(1, 33), 0.3 * torch.eye(2, 33)]).double()
+    points[:, 0] += 1
+    with running(density, Options(seed=1), progress=False) as job:
+        grouping = Grouping(torch.arange(2), torch.arange(2, 33)[:, None], loose=True)
+        grouping = framed(job, stretched(job, grouping, points), points)
+    assert not grouping.stretch.any() and grouping.leaning is None
