@@ -224,7 +224,7 @@ class Sweep:
                 moves[::4, axis], moves[1::4, axis] = even[::4], even[1::4]
         gains, axes = (self._read(moves)[1] * moves).max(1)
         leads = []
-        for row in self._some(gains > HIDDEN_NATS, most):
+        for row in self._some(gains > HIDDEN_NATS, most, gains):
             # The other parameters go home, unless the slope needs them.
             each = moves[row] * (1 - identity(summit)[self.walled])
             slopes = (self._read(each)[1] * each)[:, axes[row]]

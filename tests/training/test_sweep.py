@@ -81,10 +81,13 @@ def test_a_narrow_mode_in_a_heavy_tail_is_climbed_to_from_its_far_side_too():
 @pytest.mark.parametrize(
     ("case", "seeds"),
     [(800060, range(1, 5)), (800251, [1]), (700130, [3, 10]), (2001700, [1, 7, 8])]
-    + [(1200020, [1])],
+    + [(1200020, [1]), (2300044, [1, 6])],
     ids=["narrow modes that a long step would pass", "a rotated spike on the top of its slab"]
     + ["a narrow mode that Newton's step crosses", "a heavy tail beyond a broad mode"]
-    + ["high modes whose tails hide the valley beside a low one"],
+    + [
+        "high modes whose tails hide the valley beside a low one",
+        "a steep sign among many of a light mode",
+    ],
 )
 def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, case, seeds):
     law = generate(case).law
@@ -93,8 +96,9 @@ def test_every_component_of_a_generated_mixture_has_its_mode(tmp_path, case, see
     exact = shares(law, law.structured(law.draw(100_000, rng))).argmax(0)
     for seed in seeds:
         modes = start_of(density, seed).gaussians
-        draws = [mode.draw(50, torch.Generator().manual_seed(1)).numpy() for mode in modes]
-        found = [np.bincount(shares(law, law.structured(x)).argmax(0)).argmax() for x in draws]
+        draws = [mode.draw(50, torch.Generator().manual_seed(1)) for mode in modes]
+        draws = [law.structured(density.outputs(x, 0)) for x in draws]
+        found = [np.bincount(shares(law, x).argmax(0)).argmax() for x in draws]
         assert set(found) == set(exact)
 
 
