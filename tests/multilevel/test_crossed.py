@@ -128,7 +128,7 @@ def test_an_autoregression_s_coefficient_is_no_scale():
                 h[2:] ~ normal(mu + phi * (h[:29] - mu), s); 1 ~ normal(h, 1); }"""
     density = open_model(Program("chain", text), {})
     points = torch.cat([torch.zeros(1, 33), 0.3 * torch.eye(2, 33)]).double()
-    points[:, 0] += 1
+    points[:, 0] -= 1
     with running(density, Options(seed=1), progress=False) as job:
         grouping = Grouping(torch.arange(2), torch.arange(2, 33)[:, None], loose=True)
         grouping = framed(job, stretched(job, grouping, points), points)
