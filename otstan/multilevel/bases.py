@@ -199,7 +199,7 @@ def _by_blocks(
         if closed:
             axis, rate = necks[block].axis, necks[block].rate
             grown = ((own[closed] @ basis) * basis).sum(0)
-            prior = ((grown - 1) / math.expm1(abs(rate) * DEPTH)).clamp(*PRIOR_SHARES)
+            prior = ((grown - 1) / grown.new_tensor(abs(rate) * DEPTH).expm1()).clamp(*PRIOR_SHARES)
             logits[0, rows], logits[1 + axis, rows] = rate * shared[0, axis] - prior.logit(), -rate
     frame = torch.linalg.solve_triangular(identity(bases) - lasting, bases, upper=False)
     grouping = grouping.replace(frame=frame[order.argsort()])

@@ -13,6 +13,8 @@ from otstan.maps.matching import DENSE_LIMIT
 from otstan.mcmc.kernel import Changed
 from otstan.multilevel.design import START_RADII, Design, Summit, around_summit, climb
 from otstan.multilevel.given import Followed, Given
+from otstan.multilevel.marginal import Solved
+from otstan.multilevel.structure import LARGEST_GROUP
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import mixes, with_mixed_priors
 from otstan.search.peaks import CHORD
@@ -55,8 +57,9 @@ def ascents(job: Job, design: Design, found: Summit, *, dispersed: bool) -> Asce
 
     With `dispersed` these include Stan's usual starts, which a refit's first ascents leave out.
     """
-    runs = [found.runs]
-    if job.options.search != 0 and (design.grouping.leaning or not design.grouping.loose):
+    runs, grouping = [found.runs], design.grouping
+    fixed = grouping.loose and not grouping.leaning and len(grouping.local) > LARGEST_GROUP
+    if job.options.search != 0 and not fixed:
         runs.append(_pushed(job, design, found, _effects(design, found), dispersed))
     return Ascent(*map(torch.cat, zip(*(vars(run).values() for run in runs), strict=True)))
 
@@ -228,8 +231,11 @@ def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> b
     chord = point.lerp(found.gaussian.center, point.new_tensor(CHORD)[:, None])
     # Loose groups give noisy values, unless all are read along the same directions.
     if tight := design.grouping.loose:
-        value = float(design.marginal.solve(point[None], tight=True).values)
+        end = design.marginal.solve(point[None], tight=True)
+        value = float(end.values) if end.misfits.isfinite() else value
     solved = design.marginal.solve(chord, tight=tight)
+    if tight and (failed := solved.misfits.isinf()).any():
+        solved = Solved.join([solved, design.marginal.solve(chord[failed])])
     # The solver's failures only bound the marginal from below, which shows no valley by itself.
     values = solved.values[solved.misfits.isfinite() | (solved.values < value - RELEVANT_NATS)]
     return bool((values < value - VALLEY_NATS).any())
