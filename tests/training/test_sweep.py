@@ -130,3 +130,11 @@ def test_a_wide_spike_of_two_parameters_at_a_named_place_far_down_its_slab(tmp_p
         (peak,) = search_modes(job, torch.tensor([[-0.8, 0.6, 2.0]], dtype=torch.float64)).peaks
         leads = Sweep(job, peak, scan_peak(density, peak)).at_named_places()
     assert any(start[:2].norm() < 1e-9 for start, _ in leads)
+
+
+def test_a_slab_whose_spike_lies_just_one_sd_out_is_still_a_mode():
+    def log_density(x):
+        return normal(x, 0, 1).logaddexp(normal(x, 1, 0.01)).sum(1)
+
+    start = start_of(TorchDensity(otstan.Target(log_density, 1)))
+    assert sorted(float(g.center) for g in start.gaussians) == pytest.approx([0, 1], abs=0.01)
