@@ -64,7 +64,8 @@ def _detached(job: Job, grouping: Grouping, point: Tensor, members: Tensor) -> T
     Those of a scale do. An autoregression's coefficient only changes some cross terms on the way.
     """
     units, moves = identity(point[grouping.shared]), point.new_zeros(len(members), len(point))
-    moves[:, grouping.local] = members * standard_normal(*members.shape, job.generator).to(point)
+    noise = standard_normal(len(members), len(grouping.local), job.generator).to(point)
+    moves[:, grouping.local] = members * noise
     steps = torch.cat([-DEPTH * units, -(DEPTH + 1) * units])
     points = point.expand(len(steps), -1).index_add(1, grouping.shared, steps)
     before, after = _slopes(job, torch.cat([points, points + moves.repeat(2, 1)])).chunk(2)
