@@ -54,8 +54,11 @@ class Peak:
 
 
 def climbs_to(job: Job, peaks: list[Peak], point: Tensor, value: float) -> bool:
-    """Whether no valley lies on the line from `point` to the nearest of the peaks."""
-    if not peaks:
+    """Whether no valley lies on the line from `point` to the nearest peak that is not below it.
+
+    On the way down to a lower peak, a heavy tail can hide the valley until the last few sd.
+    """
+    if not (peaks := [peak for peak in peaks if not peak.is_below(value)]):
         return False
     peak = min(peaks, key=lambda peak: float(peak.distance(point[None])))
     if peak.distance(point[None]) < SAME_MODE:
@@ -69,9 +72,7 @@ def is_known(job: Job, peaks: list[Peak], found: Peak) -> bool:
     peaks = [p for p in peaks if not p.is_below(found.value) or p.gaussian.scale_log_det() < volume]
     if any(peak.gaussian.whiten(center).norm() < 2 * SAME_MODE for peak in peaks):
         return True
-    # On the way down to a lower peak, a heavy tail can hide the valley until the last few sd.
-    higher = [peak for peak in peaks if not peak.is_below(found.value)]
-    return climbs_to(job, higher, found.summit, found.value)
+    return climbs_to(job, peaks, found.summit, found.value)
 
 
 def find_peak(job: Job, runs: Ascent, index: int, iterations: int) -> Peak | None:

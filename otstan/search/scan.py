@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -230,6 +231,12 @@ class Scan:
         return sorted(spots, key=lambda spot: -spot.log_mass)
 
     @np.errstate(all="ignore")
+    def ledges(self) -> list[Spot]:
+        """Where that mass falls more slowly than it did nearer in, and yet never rises."""
+        falling = (i for i in self._pulled() if self.slopes[i] * self.offsets[i] < -1)
+        return [self._spot(i, abs(self.offsets[i])) for i in falling]
+
+    @np.errstate(all="ignore")
     def kinks(self) -> list[Spot]:
         """Both ends of each gap in which another term of a mixture takes over, nearest first.
 
@@ -254,14 +261,19 @@ class Scan:
 
         A Gaussian factor pulls hardest halfway to its centre, and each spot is at that centre.
         """
-        powers, spots = self.slopes * self.offsets, []
+        pulls = (self._spot(i, abs(self.offsets[i]) / 4) for i in self._pulled())
+        spots = [replace(spot, offset=2 * spot.offset) for spot in pulls]
+        return sorted(spots, key=lambda spot: -spot.value)
+
+    def _pulled(self) -> Iterator[int]:
+        """The readings at which a tail's power of the distance peaks."""
+        powers = self.slopes * self.offsets
         high = self.values > self.values[self.offsets == 0][0] - TAIL_NATS
         for i in np.flatnonzero(self._tops(powers) & high & (abs(self.offsets) > BULK)).tolist():
-            line, offset = int(self.lines[i]), float(self.offsets[i])
-            inner = (self.lines == line) & (abs(self.offsets / offset - 0.5) < 0.5)
+            own = self.lines == self.lines[i]
+            inner = own & (abs(self.offsets / self.offsets[i] - 0.5) < 0.5)
             if powers[i] > powers[inner].min() + KINK_NATS:
-                spots.append(Spot(line, 2 * offset, abs(offset) / 4, float(self.values[i])))
-        return sorted(spots, key=lambda spot: -spot.value)
+                yield i
 
     def is_heavy(self, line: int) -> bool:
         """Whether an axis without two bounds falls as a power of the distance, on both sides."""

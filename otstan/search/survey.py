@@ -35,6 +35,9 @@ SERVED = 4.0
 # Without a mode's Gaussian, so many axes are scanned, and a spot counts if it holds this share of
 # its line's mass, or adds as much to the variance as that share would at this many sd.
 MOST_AXES, STRAY_SHARE, STRAY_REACH = 24, 0.005, 5.0
+# A ledge is examined if it holds this share of its line's mass, by the same rule. The proposal's
+# heavy tails are split among all axes, and may put no point on it.
+LEDGE_SHARE = 0.002
 # A shoulder is apart from the centre if the mass between them dips by this many nats.
 STRAY_VALLEY = 0.5
 
@@ -90,6 +93,11 @@ def new_shoulders(job: Job, scan: Scan, peak: Peak, peaks: list[Peak]) -> list[P
     heaviest = max(known.log_mass for known in peaks)
     floor = heaviest - (peak.log_mass - peak.value) - SHOULDER_NATS
     spots = [spot for spot in scan.shoulders() if spot.width > SERVED and spot.log_mass > floor]
+    spots += [
+        spot
+        for spot in scan.ledges()
+        if _counts(spot, spot.log_mass - scan.log_mass(spot.line), LEDGE_SHARE)
+    ]
     tried = 0
     for spot in spots:
         point, step = scan.point(spot.line, spot.offset), scan.steps[spot.line]

@@ -184,7 +184,7 @@ def _wave(
     dead_ends = 0
     while dead_ends < DEAD_ENDS and len(search.modes) <= MOST_MODES:
         for peak in search.peaks:
-            above = runs.arrived & (runs.values > peak.value + SPIKE_NATS)
+            above = runs.values > peak.value + SPIKE_NATS
             pending &= above | (peak.distance(runs.points) > SAME_MODE)
         if search.peaks:
             best = search.modes[0]
@@ -197,9 +197,7 @@ def _wave(
         pool = pending & runs.arrived if (pending & runs.arrived).any() else pending
         index = int(runs.values.where(pool, -math.inf).argmax())
         pending[index] = False
-        value, arrived = float(runs.values[index]), bool(runs.arrived[index])
-        higher = [peak for peak in search.peaks if not (arrived and peak.is_below(value))]
-        if climbs_to(job, higher, runs.points[index], value):
+        if climbs_to(job, search.peaks, runs.points[index], float(runs.values[index])):
             continue
         found = find_peak(job, runs, index, iterations)
         if found is None:

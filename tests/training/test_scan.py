@@ -237,3 +237,23 @@ def test_a_rotated_spike_that_shows_only_by_its_far_tails(dim, width):
 
     start = start_of(TorchDensity(otstan.Target(log_density, dim)))
     assert sorted(round(float(g.center @ way), 2) for g in start.gaussians) == [0, 0.77]
+
+
+@pytest.mark.parametrize(("shape", "weight"), [(0.125, 0.02), (0.1, 0.015)])
+def test_a_long_tail_whose_mass_never_peaks_is_weighed(tmp_path, shape, weight):
+    prior = f"log_mix({weight}, gamma_lpdf(s | {shape}, 17), normal_lpdf(s | 1.4, 0.7))"
+    model = f"z ~ std_normal(); target += {prior};"
+    path = program(tmp_path, "real<lower=0> s; vector[12] z;", model)
+    main, deep = stats.norm(1.4, 0.7), 1e-4
+    mass = weight * stats.gamma.cdf(17 * deep, shape) + (1 - weight) * deep * main.pdf(0)
+    share = mass / (weight + (1 - weight) * main.sf(0))
+    fit = otstan.fit(path, seed=1)
+    assert fit.diagnose().verdict == "corrected"
+    count = int((fit.stan_variable("s") < deep).sum())
+    assert stats.binomtest(count, len(fit), share).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("freedom", [1, 3, 10])
+def test_students_tails_have_no_ledge(freedom):
+    density = TorchDensity(otstan.Target(lambda x: student(x, 0, 1, freedom).sum(1), 2))
+    assert len(start_of(density).gaussians) == 1

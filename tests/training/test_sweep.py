@@ -9,6 +9,7 @@ from benchmarks.trial_cases import generate, shares
 from otstan.job import running
 from otstan.options import Options
 from otstan.search.origins import tail_origins, tail_span
+from otstan.search.peaks import climbs_to
 from otstan.search.survey import scan_peak
 from otstan.search.sweep import Sweep
 from otstan.search.waves import LONG_SWEEP, search_modes
@@ -138,3 +139,15 @@ def test_a_slab_whose_spike_lies_just_one_sd_out_is_still_a_mode():
 
     start = start_of(TorchDensity(otstan.Target(log_density, 1)))
     assert sorted(float(g.center) for g in start.gaussians) == pytest.approx([0, 1], abs=0.01)
+
+
+def test_a_run_above_a_peak_is_not_on_its_way_there():
+    def log_density(x):
+        return student(x, 0, 1).logaddexp(student(x, 1000, 300, 1) + 10)[:, 0]
+
+    density = TorchDensity(otstan.Target(log_density, 1))
+    with running(density, Options(search=0), progress=False) as job:
+        peaks = search_modes(job, torch.zeros(1, 1, dtype=torch.float64)).peaks
+        far, near = peaks[0].summit + 950, peaks[0].summit - 5
+        assert not climbs_to(job, peaks, far, float(density(far[None])))
+        assert climbs_to(job, peaks, near, float(density(near[None])))
