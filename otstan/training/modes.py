@@ -18,7 +18,13 @@ from otstan.search.gaussian import gaussian_rounds
 from otstan.search.start import Start
 from otstan.search.waves import matters
 from otstan.targets.density import Density, Derived
-from otstan.training.convex import AFFINE_DIVERGENCE, convex_rounds, proposal_for
+from otstan.training.convex import (
+    AFFINE_DIVERGENCE,
+    can_regress,
+    convex_rounds,
+    proposal_for,
+    training_plan,
+)
 from otstan.training.cover import STAND_IN_DIVERGENCE, common_frame, cover
 from otstan.training.geometry import in_frame
 from otstan.training.growth import grow
@@ -27,11 +33,10 @@ from otstan.training.trained import Trained
 # Overlapping modes shape each other's shares, so the Gaussians are refitted in passes, as in EM.
 PASSES, SETTLED_DIVERGENCE, SETTLED_GAIN = 6, 0.002, 0.8
 MASS_POINTS = 1024
-# With more modes than this, correction is cheaper than training them or their join. So it is for
-# the join of modes that are this far from Gaussians.
-FEW_MODES, POOR_MISFIT = 8, 0.3
-# Above so many microseconds an evaluation, the join is trained only where Gaussians stand in.
-JOINING_COST = 100.0
+# With more modes than this, correction is cheaper than training them or their join.
+FEW_MODES = 8
+# A mode's units are kept unless they raise its divergence by this much.
+SWAMPED = 0.3
 # Gradients can drive a Gaussian off its mass at a cliff, such as a plateau's edge. One whose
 # effective share of points falls below this gives way to the one that it started from, if that
 # one's does not, or if it finds this many nats more mass.
@@ -107,20 +112,21 @@ def grow_several(job: Job, start: Start) -> Iterator[Trained]:
     charts = [Defensive(in_frame(gaussian, frame)) for gaussian in gates.parts]
     for index, pool in enumerate(pools):
         chart, poor = charts[index].map, pool.divergence > AFFINE_DIVERGENCE
-        if thrifty and poor:
+        if poor and (thrifty or (free and not can_regress(job, job.density.dim))):
             charts[index] = Defensive(chart, TRAINING_SHARES)
         elif isinstance(family, Convex) or (family == "auto" and poor):
             seen: list[Pool] = []
             share = Share(job.density, gates, index)
-            trained = within_budget(convex_rounds(job, share, chart, seen=seen), chart)
+            rounds = convex_rounds(job, share, chart, training_plan(job), seen)
+            trained = within_budget(rounds, chart)
             # Units are sized for the common frame, and can swamp a mode that is far narrower.
             trial = weigh(share, Defensive(trained), MASS_POINTS // 4, job.generator)
-            if trial.divergence < pool.divergence + POOR_MISFIT:
+            if trial.divergence < pool.divergence + SWAMPED:
                 charts[index] = proposal_for(trained, seen)
             else:
                 charts[index] = Defensive(chart, TRAINING_SHARES)
     count = 1 if family == "affine" else job.options.convex.components or len(charts)
-    dear = job.density.dear or job.density.cost > JOINING_COST
-    rough = thrifty or (free and misfit > (STAND_IN_DIVERGENCE if dear else POOR_MISFIT))
+    # Training the join on the density itself costs ten corrections, and seldom spares one.
+    rough = thrifty or (free and misfit > STAND_IN_DIVERGENCE)
     transport = cover(job, gates, [chart.map for chart in charts], count, None if rough else misfit)
     yield _atlas(transport, gates, charts)
