@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from otstan.correction.resample import ROW_BLOCK
 from otstan.mcmc.convergence import COLUMN_BLOCK, effective_size
 from otstan.targets.layout import Layout
 
@@ -63,16 +64,16 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
 
 def _sd_errors(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """Relative standard errors. A failed value counts as a typical one, an infinite one as huge."""
-    # numpy sums along a contiguous axis several times faster.
-    rows = np.array(values.T, order="C")
-    if (missing := np.isnan(rows)).any():
-        rows = np.where(missing, rows[range(len(rows)), missing.argmin(1), None], rows)
-    rows.clip(-1e70, 1e70, out=rows)
-    with np.errstate(all="ignore"):
-        rows -= rows.mean(1, keepdims=True)
-        squares = np.square(rows, out=rows)
-        errors = squares.std(1) / squares.mean(1) / 2 / max(len(values), USUAL_DRAWS) ** 0.5
-    return np.nan_to_num(errors)
+    pieces = torch.from_numpy(values).split(ROW_BLOCK)
+    center = pieces[0].clamp(-1e70, 1e70).nanmean(0)
+    second, fourth = center.new_zeros(2, len(center))
+    for rows in pieces:
+        squares = (rows - center).clamp_(-1e70, 1e70).nan_to_num_(0).square_()
+        ones = rows.new_ones(len(rows))
+        second += ones @ squares
+        fourth += ones @ squares.square_()
+    spread = (len(values) * fourth / second.square() - 1).sqrt().nan_to_num(0)
+    return (spread / 2 / max(len(values), USUAL_DRAWS) ** 0.5).numpy()
 
 
 def _shapes(column: NDArray[np.float64]) -> NDArray[np.float64]:

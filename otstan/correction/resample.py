@@ -116,9 +116,10 @@ def grow_pool(
 def systematic(weights: Tensor, draws: int, offset: Tensor) -> Tensor:
     """Ascending indices, each as often as its weight asks, to within one."""
     # A GPU's long cumulative sums round differently from run to run.
-    cumulative = weights.cpu().cumsum(0).to(weights.device)
-    steps = torch.arange(draws, device=weights.device)
-    return torch.searchsorted(cumulative, (steps + offset) / draws * cumulative[-1])
+    cumulative = weights.cpu().cumsum(0)
+    # Each index ends after so many draws. Counting the ends is quicker than a search for each draw.
+    ends = ((cumulative / cumulative[-1]).nan_to_num_(1) * draws + (1 - offset.cpu())).long()
+    return ends.bincount(minlength=draws)[:draws].cumsum(0).to(weights.device)
 
 
 def resample(pool: Pool, draws: int, generator: torch.Generator) -> Tensor:

@@ -93,7 +93,7 @@ def from_pool(
         )
     detail = (
         f"The draws were resampled from {size:,} weighted points; "
-        f"{1 - len(chosen.unique()) / len(chosen):.1%} are duplicates."
+        f"{1 - int(chosen.bincount().count_nonzero()) / len(chosen):.1%} are duplicates."
     )
     diagnosis = diagnosed(job, "importance", findings, bias, effective, [how], [detail])
     return Sample(points, values, log_density, effective, diagnosis)

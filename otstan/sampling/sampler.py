@@ -258,7 +258,8 @@ class Attempt:
             if not self._vouch():
                 return None
             chosen = resample(pool, size, job.generator)
-            parts.append((pool.points[chosen], pool.log_density[chosen], chosen + total))
+            picked = (own.index_select(0, chosen) for own in (pool.points, pool.log_density))
+            parts.append((*picked, chosen + total))
             total += len(pool)
             self._learn(log_mass=(pool.log_mass, pool.log_mass_error))
             self.pool = None

@@ -128,11 +128,16 @@ def _sweep(job: Job, search: Search, peak: Peak) -> None:
     """A short sweep, and a long one where there is cause to expect other modes."""
     scan, mixed = search.scans[peak], mixes(job.density)
     sweep, lines = Sweep(job, peak, scan), len(scan.steps)
-    _follow(job, search, sweep.in_the_open(*SHORT_SWEEP))
+    leads = sweep.in_the_open(*SHORT_SWEEP)
     if mixed:
-        _follow(job, search, sweep.between_walls(*SHORT_SWEEP) + sweep.at_named_places())
-    if sweep.heavy or len(search.peaks) > 1 or (mixed and sweep.quiet):
-        _follow(job, search, sweep.in_the_open(*LONG_SWEEP) + sweep.between_walls(*LONG_SWEEP))
+        leads += sweep.between_walls(*SHORT_SWEEP) + sweep.at_named_places()
+    # A wave takes as long as its slowest run, so the leads wait if a long sweep is due anyway.
+    if not (due := sweep.heavy or len(search.peaks) > 1 or (mixed and sweep.quiet)):
+        _follow(job, search, leads)
+        leads, due = [], len(search.peaks) > 1
+    if due:
+        leads += sweep.in_the_open(*LONG_SWEEP) + sweep.between_walls(*LONG_SWEEP)
+        _follow(job, search, leads)
     if len(scan.steps) > lines:
         _follow(job, search, new_starts(scan, peak, search.peaks))
 

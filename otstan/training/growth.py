@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -36,6 +37,8 @@ DOUBLINGS = 2
 STILL_NEAR = 0.5
 # A divergence from part of a pool is taken to be right to within this factor.
 CLEARLY = 1.5
+# At this multiple of a large sample's goal, an affine map's bias is too large for it.
+FAR_ABOVE = 20.0
 
 
 def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
@@ -65,8 +68,10 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
 
     pool = checked(job, affine, "affine", enough=partial(_needs_units, job))
     if options.family == "auto":
-        bias = audit(density, pool, job.seed()) if pool.divergence < AFFINE_DIVERGENCE else None
-        yield Trained.of(affine, gaussian, pool if len(pool) >= CHECK_POINTS else None, bias)
+        whole = len(pool) >= CHECK_POINTS
+        close = whole and pool.divergence < AFFINE_DIVERGENCE
+        bias = audit(density, pool, job.seed()) if close else None
+        yield Trained.of(affine, gaussian, pool if whole else None, bias)
         if not _worth_units(job, start, pool, bias):
             return
 
@@ -82,8 +87,9 @@ def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Tra
 
 def _needs_units(job: Job, pool: Pool) -> bool:
     """Whether a few points leave no doubt that the affine map will be trained further."""
-    plain = CLEARLY * AFFINE_DIVERGENCE < pool.divergence < REACH / CLEARLY
-    return plain and can_regress(job, job.density.dim)
+    goal = training_plan(job).goal if worth_refining(job) else math.inf
+    least = min(CLEARLY * AFFINE_DIVERGENCE, FAR_ABOVE * goal)
+    return least < pool.divergence < REACH / CLEARLY and can_regress(job, job.density.dim)
 
 
 def _worth_units(job: Job, start: Start, pool: Pool, bias: Audit | None) -> bool:
