@@ -141,7 +141,7 @@ class Multilevel:
                 return
             if old.loose or len(old.members) == 1:
                 known = shared, structure.hubs(), start, scale @ scale.mT
-                found = coupled(job, *known, crossed=old.loose)
+                found = coupled(job, *known, in_basis=old.loose)
             else:
                 grouping = structure.independent(True)
                 grouping = structure.bridged(grouping) if grouping and old.bridge else grouping
@@ -213,4 +213,4 @@ class Multilevel:
             return None
         if (starts := self._starts(structure, shared, False)) is None:
             return None
-        return coupled(self.job, shared, structure.hubs(), starts, crossed=crossed)
+        return coupled(self.job, shared, structure.hubs(), starts, in_basis=crossed)

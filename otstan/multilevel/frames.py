@@ -26,19 +26,19 @@ def coupled(
     starts: Tensor,
     covariance: Tensor | None = None,
     *,
-    crossed: bool,
+    in_basis: bool,
 ) -> tuple[Design, Summit] | None:
     """A design and its mode, from some whole points.
 
-    With the `covariance` of an earlier fit's globals, `scales` are those globals. Even a few
-    `crossed` effects get a basis, in which a step takes three gradients and not two for each.
+    With the `covariance` of an earlier fit's globals, `scales` are those globals. With
+    `in_basis` even a few locals get one, where a step takes three gradients and not two for each.
     """
     everything = torch.arange(job.density.dim, device=scales.device)
     dense = job.density.dim - len(scales) <= LARGEST_FRAME
     shared = scales if dense or covariance is not None else torch.cat([scales, hubs]).unique()
     local = everything[~torch.isin(everything, shared)]
     grouping = Grouping(shared, local[:, None], loose=True)
-    if len(local) <= LARGEST_GROUP and not crossed:
+    if len(local) <= LARGEST_GROUP and not in_basis:
         grouping = Grouping(shared, local[None])
     elif dense:
         return _loose(job, grouping, starts[0], covariance)

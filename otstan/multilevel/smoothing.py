@@ -23,7 +23,7 @@ KNOTS = (*((knot, 0.5) for knot in range(-4, 4)), *((knot, 1.5) for knot in (-6,
 MOST_CURVED, FACTORS = 6, 3
 # So many modes get features of their own. A step between two must be this many sd from all, and is
 # within exp(-STEEPNESS) of 0 or 1 at their centres.
-MOST_MODES, APART, STEEPNESS = 4, 4.0, 36.0
+FEATURED_MODES, APART, STEEPNESS = 4, 4.0, 36.0
 MOST_FEATURES, POINTS_PER_FEATURE, FEWEST_PER_FEATURE = 200, 4, 3
 # A feature must lower the divergence by this much, and by this multiple of what chance would.
 SMALLEST_GAIN, SIGNIFICANCE = 3e-4, 4.0
@@ -76,21 +76,22 @@ def smoothed(
         ]
 
     anchored, others = _anchoring(affine, lengths, gaps), regressed(shapes)
-    choosing = features is None or len(roots) < FEWEST_PER_FEATURE * len(features.terms)
+    given = (
+        features if features and len(roots) >= FEWEST_PER_FEATURE * len(features.terms) else None
+    )
     first = shifts(anchored(affine[:, :0]))
     for _ in range(ANCHORINGS):
-        if choosing or features is None:
-            targets = [first, *others]
-            features = _selected(solved, modes, fixed, roots, targets, most, generator)
-        design = features(solved.shared)
+        chosen = given or _selected(solved, modes, fixed, roots, [first, *others], most, generator)
+        design = chosen(solved.shared)
         basis = torch.linalg.qr(roots * design).Q
         anchors = anchored(basis)
         before, first = first, shifts(anchors)
+        if given:
+            break
         # A neck magnifies an error in the anchors, which then drowns what features could explain.
         left = [_unexplained(basis, roots * own.flatten(1)) for own in (before, first)]
-        if not (choosing and left[0] > 2 * left[1] and left[1] > REANCHORED):
+        if not (left[0] > 2 * left[1] and left[1] > REANCHORED):
             break
-    assert features is not None
     solver, targets = _solver(design, roots), [first, *others]
     coefficients = [(solver @ p.flatten(1)).view(-1, *p.shape[1:]) for p in targets]
     shears = coefficients.pop() * shear_mask(grouping) if grouping.bridge else None
@@ -100,7 +101,7 @@ def smoothed(
     slopes = slopes / widths[:, None]
     anchors = torch.cat([level + middle - center @ slopes, slopes, gated])
     curved = shapes.weights is not None
-    return LocalMap(grouping, features, anchors, tuple(coefficients), typical, curved, shears)
+    return LocalMap(grouping, chosen, anchors, tuple(coefficients), typical, curved, shears)
 
 
 def _selected(
@@ -124,7 +125,7 @@ def _selected(
     candidates = _candidates(fixed, modes, slopes.argsort(descending=True)[:MOST_CURVED])
     most = min(most, len(roots) // POINTS_PER_FEATURE)
     terms = _chosen(candidates, solved.shared, roots, sketch, most)
-    return candidates.using(torch.tensor(terms, device=roots.device))
+    return candidates.using(_padded(terms, roots))
 
 
 def _unexplained(basis: Tensor, targets: Tensor) -> float:
@@ -162,8 +163,11 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
 
 def _features(like: Tensor, pieces: list[tuple], terms: list[tuple[int, ...]]) -> Features:
     axes, knots, slopes, kinds = like.new_tensor(pieces).mT
-    rows = torch.tensor([(*term, *[0] * FACTORS)[:FACTORS] for term in terms], device=like.device)
-    return Features(axes.long(), knots, slopes, kinds.long(), rows)
+    return Features(axes.long(), knots, slopes, kinds.long(), _padded(terms, like))
+
+
+def _padded(terms: list[tuple[int, ...]], like: Tensor) -> Tensor:
+    return torch.tensor([(*term, *[0] * FACTORS)[:FACTORS] for term in terms], device=like.device)
 
 
 def _fixed(modes: Sequence[TransportMap], shared: Tensor) -> Features:
@@ -179,7 +183,7 @@ def _fixed(modes: Sequence[TransportMap], shared: Tensor) -> Features:
 
     pieces = [(0, 0.0, 1.0, ONE), *lines(0)]
     terms = [(), *((line,) for line in range(1, len(pieces)))]
-    for mode in range(1, min(len(modes), MOST_MODES)):
+    for mode in range(1, min(len(modes), FEATURED_MODES)):
         distances = (centers[mode] - centers[:mode]) / (widths[mode] + widths[:mode])
         nearest = distances.abs().amax(1).argmin()
         axis = int(distances[nearest].abs().argmax())
@@ -196,7 +200,7 @@ def _fixed(modes: Sequence[TransportMap], shared: Tensor) -> Features:
 def _candidates(fixed: Features, modes: Sequence[TransportMap], curved: Tensor) -> Features:
     """The fixed terms, with more pieces: hinges and steps both ways, at each mode's scale."""
     pieces = torch.stack([fixed.axes, fixed.knots, fixed.slopes, fixed.kinds], dim=1).tolist()
-    for mode, axis in product(modes[:MOST_MODES], curved.tolist()):
+    for mode, axis in product(modes[:FEATURED_MODES], curved.tolist()):
         center, sd = float(mode.center[axis]), float(mode.widths()[axis])
         for (knot, width), kind, sign in product(KNOTS, (HINGE, STEP), (1, -1)):
             pieces.append((axis, center + knot * sd, sign / width / sd, kind))
@@ -267,4 +271,4 @@ def _chosen(
         inner[own].addcmul_(along[:, None], explained.float()[:, None], value=-1)
         basis, wanted = torch.cat([basis, unit[None]]), wanted.addr(unit, explained, alpha=-1)
         free = free - unit.square()
-    return [(*term, *[0] * FACTORS)[:FACTORS] for term in terms]
+    return terms
