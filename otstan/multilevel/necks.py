@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from otstan.checks.probe import NEGLIGIBLE_SHARE, OUT_OF_REACH, gravest
+from otstan.checks.unvisited import EDGE_SHARE
 from otstan.correction.weights import Pool
 from otstan.maps.conditional import Nested
 from otstan.maps.continuous import TransportMap, reference_log_prob
@@ -26,8 +27,8 @@ from otstan.potentials.quadratic import identity
 RUNGS, FEWEST_RUNGS, MOST_POINTS, DISTANCES = 14, 6, 256, (1.5, 96.0)
 # A point this far below the mode cannot matter, at any of those distances.
 FALLEN_NATS = 30.0
-# Beyond the chains' quantiles for the first share, the marginal may put up to the second.
-EDGE_SHARE, LARGEST_UNVISITED = 0.001, 0.025
+# Beyond nearly all of the chains' draws, the marginal may put up to this share.
+LARGEST_UNVISITED = 0.025
 # A group's line is read at these distances in sd, and at this many values of the globals.
 NEAR, FAR = torch.arange(0.0, 8.0), 8 * 1.25 ** torch.arange(0.0, 24.0)
 PLACES, SERVED_SD = 4, 4.0

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
-from otstan.checks.improper import flat_directions, moved_names
+from otstan.checks.improper import flat_directions
 from otstan.checks.probe import LARGEST_MISSED_SHARE, missed_share, starved_share
+from otstan.checks.unvisited import confirmed
 from otstan.maps.conditional import ConditionalMap, Nested
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Atlas, Defensive, Proposal
@@ -21,7 +23,7 @@ from otstan.sampling.sampler import Attempt, Sampler
 # In the coordinates of a conditional map this close, chains need little warm-up.
 STRAIGHT_DIVERGENCE = 8.0
 # With a larger group and bridge, checking the chains' tails would cost as much as they did.
-LARGEST_CHECKED, CONFIRMATIONS = 24, 5
+LARGEST_CHECKED = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +71,11 @@ class ConditionalSampler(Sampler):
             job.density, self.geometry, starts, job.generator, change, windows
         )
 
-    def unvisited(self, attempt: Attempt, run: runner.Run) -> list[str]:
-        """Among the globals, if their marginal is cheap to solve."""
-        job, grouping, points = attempt.job, self.proposal.local.grouping, run.points.flatten(0, 1)
+    def unvisited(self, attempt: Attempt, draws: Tensor) -> Tensor:
+        """Also by the globals' marginal, if that is cheap to solve."""
+        grouping, found = self.proposal.local.grouping, super().unvisited(attempt, draws)
         if grouping.members.shape[1] + grouping.bridge > LARGEST_CHECKED:
-            return []
-        with job.stage("check"):
-            known = self._marginal(attempt), self.proposal.metric, points[:, grouping.shared]
-            weigh_tails = partial(unvisited_tails, *known, job.generator)
-            if (shares := weigh_tails()).max() > LARGEST_UNVISITED:
-                # One lucky point can raise an alarm, so more must confirm it.
-                shares = torch.stack([weigh_tails() for _ in range(CONFIRMATIONS)]).median(0).values
-        moved = points[0].index_add(0, grouping.shared, (shares > LARGEST_UNVISITED).double())
-        return moved_names(job.density, points[0], moved)
+            return found
+        known = self._marginal(attempt), self.proposal.metric, draws[:, grouping.shared]
+        weigh = partial(unvisited_tails, *known, attempt.job.generator)
+        return torch.cat([found, grouping.shared[confirmed(weigh, LARGEST_UNVISITED)]])

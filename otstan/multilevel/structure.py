@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from otstan.job import Job
 from otstan.maps.groups import Grouping
-from otstan.search.survey import smallest_variables, unit_point
+from otstan.search.survey import unit_point
 from otstan.search.waves import box_starts
 
 FEWEST_GROUPS, FEWEST_COUPLED, CROSSED_LEVELS = 4, 8, 3
@@ -80,7 +80,8 @@ class Structure:
         self.moved = torch.arange(dim, device=device)
         if dim > ALL_MOVED:
             sample = torch.randperm(dim, generator=base.job.generator)[:SAMPLED].to(device)
-            small = self.moved[smallest_variables(base.job.density)[:SMALLEST]]
+            density = base.job.density
+            small = self.moved[density.layout.smallest_first(density.dim)[:SMALLEST]]
             self.moved = torch.cat([self.moved[:ENDS], self.moved[-ENDS:], small, sample]).unique()
         self.changes = base.changes(base.alone(self.moved))
         counts = self._links_of_locals().index_fill(0, self.moved, 0)

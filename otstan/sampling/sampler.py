@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from otstan.checks.audit import Audit, audit
-from otstan.checks.improper import flat_directions
+from otstan.checks.improper import flat_directions, moved_names
 from otstan.checks.probe import (
     DOUBTFUL_DIVERGENCE,
     LARGEST_MISSED_SHARE,
@@ -27,6 +27,7 @@ from otstan.checks.probe import (
     stray_mass,
     unreached_share,
 )
+from otstan.checks.unvisited import COST_PER_AXIS, unvisited_axes
 from otstan.checks.verdict import COVERED, Finding, objections
 from otstan.correction.evidence import bridge
 from otstan.correction.resample import grow_pool, resample
@@ -41,6 +42,7 @@ from otstan.mcmc.kernel import Kernel
 from otstan.sampling.drawer import Drawer
 from otstan.sampling.sample import Sample, from_chains, from_pool
 from otstan.targets.density import Density
+from otstan.targets.layout import MOST_AXES
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
 # Without correction, a bias near the limit is worth this many points to settle.
@@ -125,9 +127,12 @@ class Sampler(Drawer):
         starts = attempt.chain_starts(runner.chain_count(density.dim))
         return tuning.start_chains(density, self.geometry, starts, generator)
 
-    def unvisited(self, attempt: Attempt, run: runner.Run) -> list[str]:
-        """The parameters with a tail that these chains are known to have missed."""
-        return []
+    def unvisited(self, attempt: Attempt, draws: Tensor) -> Tensor:
+        """The coordinates with a tail that these draws of chains are found to have missed."""
+        density = attempt.job.density
+        count = int(min(MOST_AXES, density.allowance / COST_PER_AXIS))
+        axes = draws.new_tensor(density.layout.smallest_first(density.dim)[:count]).long()
+        return unvisited_axes(density, draws, axes, attempt.job.generator) if count else axes
 
 
 @dataclass
@@ -227,8 +232,13 @@ class Attempt:
             elif not kernel:
                 # The weights that gave the estimate in hand have been refused.
                 self._learn(log_mass=(self.sampler.log_mass[0], math.inf))
-        if not kernel and run.passes and (names := guide.sampler.unvisited(guide, run)):
-            self.find("unvisited", names)
+        if not kernel and run.passes:
+            draws = run.points.flatten(0, 1)
+            with job.stage("check"):
+                axes = guide.sampler.unvisited(guide, draws)
+            if len(axes):
+                moved = draws[0].index_add(0, axes, draws.new_ones(len(axes)))
+                self.find("unvisited", moved_names(job.density, draws[0], moved))
         sample, findings = from_chains(job, run, self.sampler.findings)
         self.sampler = self.sampler.found(*findings)
         return sample

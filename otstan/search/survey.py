@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,7 @@ from otstan.search.peaks import POLISHED_NATS, SAME_MODE, Peak, spanning
 from otstan.search.scan import BESIDE, Scan, Spot
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
-from otstan.targets.layout import variable_of
+from otstan.targets.layout import MOST_AXES
 
 MAIN_DIRECTIONS = 2
 # A direction is a main one if its variance is this many times that of independent coordinates.
@@ -32,9 +31,9 @@ SHOULDER_NATS, SHOULDER_SHARE = 50.0, 1e-4
 MOST_SHOULDERS, SHOULDER_ITERATIONS, SHOULDER_TOLERANCE = 8, 30, 0.01
 # The proposal's own widenings serve anything within this many sd.
 SERVED = 4.0
-# Without a mode's Gaussian, so many axes are scanned, and a spot counts if it holds this share of
-# its line's mass, or adds as much to the variance as that share would at this many sd.
-MOST_AXES, STRAY_SHARE, STRAY_REACH = 24, 0.005, 5.0
+# Without a mode's Gaussian, a spot counts if it holds this share of its line's mass, or adds as
+# much to the variance as that share would at this many sd.
+STRAY_SHARE, STRAY_REACH = 0.005, 5.0
 # A ledge is examined if it holds this share of its line's mass, by the same rule. The proposal's
 # heavy tails are split among all axes, and may put no point on it.
 LEDGE_SHARE = 0.002
@@ -127,18 +126,6 @@ def _beside(peak: Peak, step: Tensor, factor: Tensor) -> Tensor:
     return torch.cat([step[None], sizes[:, None] * vectors @ across.mT @ peak.gaussian.scale.mT])
 
 
-def smallest_variables(density: Density) -> list[int]:
-    columns = density.layout.columns[: density.layout.parameter_count]
-    variables = [variable_of(column) for column in columns]
-    sizes = Counter(variables)
-    # A constrained type has more columns than coordinates, which shifts those after it. The last
-    # variables are then found by counting from the end.
-    spare = len(columns) - density.dim
-    order = sorted(range(len(columns)), key=lambda column: sizes[variables[column]])
-    places = (place for column in order for place in (column, column - spare))
-    return list(dict.fromkeys(p for p in places if 0 <= p < density.dim))
-
-
 @np.errstate(all="ignore")
 def unit_point(density: Density, device: torch.device) -> Tensor:
     """The origin, but with any small variable between zero and a far bound put at one.
@@ -147,7 +134,7 @@ def unit_point(density: Density, device: torch.device) -> Tensor:
     If the density fails there or a little below, the origin is left as it is.
     """
     point = torch.zeros(density.dim, dtype=torch.float64, device=device)
-    for axis in read_axes(density, point, smallest_variables(density)[:MOST_AXES]):
+    for axis in read_axes(density, point, density.layout.smallest_first(density.dim)[:MOST_AXES]):
         below, one = axis.places(np.array([-1.0, 1.0]))
         if axis.bounded and math.isnan(below) and -math.inf < one < 0:
             point[axis.index] = one
@@ -163,7 +150,7 @@ def scan_point(
     density: Density, point: Tensor, indices: list[int] | None = None, extra: int = 0
 ) -> Scan:
     """Where no Gaussian is known: along the globals' axes, or those of the smallest variables."""
-    indices = (indices or smallest_variables(density))[:MOST_AXES]
+    indices = (indices or density.layout.smallest_first(density.dim))[:MOST_AXES]
     axes = point.new_zeros(len(indices), density.dim)
     for row, index in enumerate(indices):
         axes[row, index] = 1

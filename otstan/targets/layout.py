@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,9 @@ import stanio
 from numpy.typing import NDArray
 
 from otstan.errors import ArgumentError
+
+# A check that cannot afford every coordinate takes so many, from the smallest variables.
+MOST_AXES = 24
 
 
 def variable_of(column: str) -> str:
@@ -61,6 +65,17 @@ class Layout:
     def generates(self) -> bool:
         """Whether there are generated quantities."""
         return self.generated_start < len(self.headers)
+
+    def smallest_first(self, dim: int) -> list[int]:
+        """The unconstrained coordinates, by the size of their variables."""
+        variables = [variable_of(column) for column in self.columns[: self.parameter_count]]
+        sizes = Counter(variables)
+        # A constrained type has more columns than coordinates, which shifts those after it. The
+        # last variables are then found by counting from the end.
+        spare = len(variables) - dim
+        order = sorted(range(len(variables)), key=lambda column: sizes[variables[column]])
+        places = (place for column in order for place in (column, column - spare))
+        return list(dict.fromkeys(p for p in places if 0 <= p < dim))
 
     def extract(self, values: NDArray[np.float64], name: str) -> NDArray[Any]:
         """One variable from a (draws, columns) array, shaped (draws, *shape)."""

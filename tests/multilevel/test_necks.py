@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from scipy import special
 
+from otstan.checks.unvisited import EDGE_SHARE
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
-from otstan.multilevel.necks import EDGE_SHARE, unvisited_tails
+from otstan.multilevel.necks import unvisited_tails
 
 WEIGHTS, SDS, EDGE, REPEATS = (0.98, 0.02), (1e-4, 1.0), -3.0, 200
 

@@ -1,0 +1,69 @@
+"""Tails that chains have missed. R-hat and the ESS pass if no chain ever goes there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from otstan.checks.probe import LARGEST_MISSED_SHARE
+from otstan.maps.continuous import reference_log_prob
+from otstan.maps.mixture import uniform
+from otstan.targets.density import Density
+from otstan.targets.noise import noisy
+
+# A tail lies beyond all but this share of the draws.
+EDGE_SHARE = 0.001
+# It is read at so many distances from there, log-uniform over this range of the draws' spread.
+RUNGS, DISTANCES = 24, (0.1, 1000.0)
+# The quantiles of a normal that is narrower than the draws, so that its ratio to them is bounded.
+BULK = (0.25, 0.5, 0.75)
+# One lucky point can raise an alarm, so the median of so many more estimates must confirm it.
+CONFIRMATIONS = 5
+COST_PER_AXIS = (1 + CONFIRMATIONS) * 4 * RUNGS
+
+
+def confirmed(weigh: Callable[[], Tensor], limit: float) -> Tensor:
+    """Which of the shares that `weigh` estimates are above the limit."""
+    if (shares := weigh()).max() > limit / 2:
+        shares = torch.stack([weigh() for _ in range(CONFIRMATIONS)]).median(0).values
+    return shares > limit
+
+
+def unvisited_axes(
+    density: Density, draws: Tensor, axes: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Those of these coordinates that have real mass beyond nearly all of the draws."""
+    return axes[
+        confirmed(lambda: shares_beyond(density, draws, axes, generator), LARGEST_MISSED_SHARE)
+    ]
+
+
+def shares_beyond(
+    density: Density, draws: Tensor, axes: Tensor, generator: torch.Generator
+) -> Tensor:
+    """For each axis, the mass in its two tails over that in the bulk.
+
+    A draw x has that coordinate moved to t, of density g. For any density h in the bulk,
+    p(t) h(x) / (p(x) g(t)) has the tail's mass as its mean. Where the other coordinates would have
+    to move too, most estimates fall short.
+    """
+    levels = draws.new_tensor([EDGE_SHARE, 1 - EDGE_SHARE, *BULK])
+    low, high, first, median, third = draws[:, axes].quantile(levels, dim=0)[..., None]
+    spread, span = (third - first) / 2, math.log(DISTANCES[1] / DISTANCES[0])
+    shape = 2, len(axes), RUNGS
+    rungs = torch.arange(RUNGS).to(draws) + uniform(math.prod(shape), draws, generator).view(shape)
+    distances = spread * DISTANCES[0] * (span * rungs / RUNGS).exp()
+    rows = torch.randint(len(draws), (math.prod(shape),), generator=generator)
+    inner, columns = draws[rows.to(draws.device)], axes[:, None].expand(shape).reshape(-1, 1)
+    places = torch.stack([low - distances[0], high + distances[1]])
+    outer = inner.scatter(1, columns, places.view(-1, 1))
+    values = density.hastily(outer)
+    scores = (inner.gather(1, columns).view(shape) - median) / spread
+    gains = (values - density(inner)).view(shape) + reference_log_prob(scores[..., None])
+    shares = (gains.exp() * distances / spread * span / RUNGS).nan_to_num(0).flatten()
+    heavy = shares > LARGEST_MISSED_SHARE / RUNGS
+    shares[heavy] = shares[heavy].masked_fill(noisy(density, outer[heavy], values[heavy]), 0)
+    return shares.view(shape).sum((0, 2))
