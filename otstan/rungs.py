@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from otstan.checks.audit import Audit
+from otstan.checks.probe import DOUBTFUL_DIVERGENCE
 from otstan.checks.steps import is_rough
 from otstan.checks.verdict import COVERED, Finding
 from otstan.climb import Climb
@@ -23,11 +24,12 @@ from otstan.notes import about_search, about_structure, about_tempering
 from otstan.sampling.sampler import Attempt, Sampler
 from otstan.search.start import Earlier, Start, find_start
 from otstan.search.warm import rescue_draws
-from otstan.training.convex import can_regress, is_better
+from otstan.training.convex import REACH, can_regress, is_better
 from otstan.training.cover import cover
 from otstan.training.growth import grow
 from otstan.training.modes import grow_several
 from otstan.training.rugged import LARGEST_UNSEEN, tile_posterior
+from otstan.training.tails import with_tails
 from otstan.training.trained import Trained
 
 # A map closer than this was trained well, and another start would lead to the same one.
@@ -126,6 +128,8 @@ def convex_map(climb: Climb) -> None:
     climb.describe(notes)
     if not start.finished:
         raise BudgetExhausted
+    if start.scattered is None and job.options.correct:
+        _reach_tails(climb)
     attempt.examine()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
@@ -136,6 +140,19 @@ def convex_map(climb: Climb) -> None:
             if is_rough(job.density, attempt.weighed(), job.generator, steps_only=True):
                 attempt.find("missed")
     climb.adopt(attempt, notes, start.extent)
+
+
+def _reach_tails(climb: Climb) -> None:
+    """Uneven weights would need a far larger pool than components along the tails cost."""
+    job, attempt, sampler = climb.job, climb.attempt, climb.attempt.sampler
+    pool = attempt.weighed()
+    if (pool.harmless_tail and pool.divergence < DOUBTFUL_DIVERGENCE) or pool.divergence > REACH:
+        return
+    with job.stage("training"), job.density.reserving(climb.reserve), suppress(BudgetExhausted):
+        proposal = with_tails(job.density, sampler.proposal, sampler.metric)
+        if proposal is not sampler.proposal:
+            # The probes will look only beyond this proposal, so the bias must be measured with it.
+            attempt.sampler, attempt.pool = sampler.replace(proposal=proposal, audit=None), None
 
 
 def _train(job: Job, start: Start, earlier: Earlier | None) -> Attempt:

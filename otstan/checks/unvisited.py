@@ -22,7 +22,6 @@ RUNGS, DISTANCES = 24, (0.1, 1000.0)
 BULK = (0.25, 0.5, 0.75)
 # One lucky point can raise an alarm, so the median of so many more estimates must confirm it.
 CONFIRMATIONS = 5
-COST_PER_AXIS = (1 + CONFIRMATIONS) * 4 * RUNGS
 
 
 def confirmed(weigh: Callable[[], Tensor], limit: float) -> Tensor:

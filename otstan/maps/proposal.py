@@ -135,6 +135,10 @@ class Blend(Proposal):
     shares: Tensor
     """Of each t. `main` has the rest."""
 
+    @property
+    def map(self) -> TransportMap:
+        return self.main.map
+
     def propose(self, count: int, generator: torch.Generator) -> Proposed:
         transport, x = self.main.map, self.main.reference(count, generator)
         kinds = torch.searchsorted(self.shares.cumsum(0), uniform(count, x, generator))
@@ -173,7 +177,7 @@ class Atlas(Proposal):
     """
 
     gates: Mixture
-    charts: tuple[Defensive, ...]
+    charts: tuple[Defensive | Blend, ...]
 
     def _log_allocation(self) -> Tensor:
         weights = self.gates.log_weights.exp().clamp(min=SMALLEST_ALLOCATION / len(self.charts))

@@ -25,7 +25,7 @@ ITERATIONS, ITERATIONS_PER_GLOBAL, ARRIVED_NATS = 40, 3, 0.01
 STRIDE, RESTARTS, RESTART_SCALE, AGREED_NATS, LOST_NATS = 1.5, 8, 0.5, 0.2, 30.0
 # A pass may widen the Gaussian threefold, narrow it a hundredfold, and move it this many sd.
 PASSES, PRECISION_RANGE, LONGEST_MOVE = 8, (1 / 9, 1e4), 1.5
-SETTLED_PRECISION, SETTLED_MOVE = 2.5, 0.6
+SETTLED_PRECISION, SETTLED_MOVE, UNDAMPED_PASSES = 2.5, 0.6, 4
 NARROWINGS, LEFT_SUMMIT = (1.0, 3e-2, 1e-3), 3.0
 MOST_POINTS, PATIENCE = 2048, 6
 
@@ -181,8 +181,8 @@ def balanced(marginal: Marginal, gaussian: TransportMap) -> tuple[TransportMap, 
     Wide differences are steadier than Laplace's under the inner solver's tolerance, and they
     suit a skewed density better.
     """
-    center, factor, settled = gaussian.center, gaussian.scale, False
-    for _ in range(PASSES):
+    center, factor, settled, growth = gaussian.center, gaussian.scale, False, 0.0
+    for index in range(PASSES):
         solved = marginal.solve(center + torch.cat([factor.mT, -factor.mT]), tight=True)
         values, gradients = solved.values, solved.gradients
         ahead, behind = (gradients @ factor).chunk(2)
@@ -195,10 +195,13 @@ def balanced(marginal: Marginal, gaussian: TransportMap) -> tuple[TransportMap, 
         sizes, vectors = torch.linalg.eigh((change + change.mT) / 4)
         root = vectors * sizes.clamp(*PRECISION_RANGE).rsqrt()
         move = (ahead + behind).mean(0) / 2 @ root
+        # Between a flat top and steep sides, whole steps go to and fro for ever.
+        before, growth = growth, -float(sizes.clamp(*PRECISION_RANGE).log().sum())
+        share = 0.5 if index >= UNDAMPED_PASSES and before * growth < 0 else 1.0
         center = center + factor @ root @ move * min(
-            1.0, LONGEST_MOVE / float(move.norm() + 1e-300)
+            share, LONGEST_MOVE / float(move.norm() + 1e-300)
         )
-        factor = triangular(factor @ root)
+        factor = triangular(factor @ (vectors * sizes.clamp(*PRECISION_RANGE) ** (-share / 2)))
         steady = sizes[0] * SETTLED_PRECISION > 1 and sizes[-1] < SETTLED_PRECISION
         if settled := bool(steady and move.norm() < SETTLED_MOVE):
             break

@@ -35,7 +35,7 @@ class Heir:
         """None if the posterior has moved too far, or the user wants another kind of map."""
         if earlier is None or not isinstance(blend := earlier.shared, Blend):
             return None
-        old, transport, features = earlier.metric.parts[0], blend.main.map, earlier.local.features
+        old, transport, features = earlier.metric.parts[0], blend.map, earlier.local.features
         usual = job.options.geometry == "whitened" and job.options.convex == Convex()
         whitened = isinstance(transport.potential, Ridge) and transport.scale.ndim == 2
         if not (usual and whitened and is_like(old, new)):

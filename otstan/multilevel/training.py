@@ -24,7 +24,6 @@ from otstan.multilevel.necks import stray_groups
 from otstan.multilevel.sampler import ConditionalSampler
 from otstan.multilevel.scouts import ascents, by_ascents, by_scans, by_search, coupled_modes
 from otstan.multilevel.smoothing import DEEPEST_NATS, MOST_FEATURES, POINTS_PER_FEATURE, smoothed
-from otstan.multilevel.tails import Tails
 from otstan.potentials.ridge import Ridge
 from otstan.sampling.sampler import Sampler
 from otstan.search.start import find_start
@@ -33,6 +32,7 @@ from otstan.training.convex import add_units, convex_rounds
 from otstan.training.geometry import in_geometry
 from otstan.training.modes import grow_several
 from otstan.training.regression import Regression
+from otstan.training.tails import Tails, with_tails
 from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count
 
 # Larger groups stay Gaussian. Curves are tried this many sd from the mode, and are used if they
@@ -85,7 +85,7 @@ def fit_conditional(
             heir = Heir.of(job, earlier, gaussian)
             if proposal := _one(job, inner, design, gaussian, heir):
                 modes, features = Mixture.of(gaussian), heir.features if heir else None
-                sampler = _sampler(job, design, proposal.main.map, proposal, modes, features)
+                sampler = _sampler(job, design, proposal.map, proposal, modes, features)
     if sampler and design.map:
         with job.stage("start"):
             leads, extent = by_scans(job, design, found, design.map)
@@ -120,7 +120,7 @@ def polished(fitted: Fitted, pool: Pool) -> Fitted | None:
     sampler, nested = fitted.sampler, fitted.sampler.proposal
     if not (isinstance(nested, Nested) and isinstance(blend := nested.shared, Blend)):
         return None
-    transport, points = blend.main.map, pool.points[:, nested.local.grouping.shared]
+    transport, points = blend.map, pool.points[:, nested.local.grouping.shared]
     if not isinstance(transport.potential, Ridge):
         return None
     x, log_shared = transport.inverse(points), blend.log_prob(points)
@@ -222,9 +222,10 @@ def _several(
     *_, trained = grow_several(inner, replace(start, draws=None))
     sampler = trained.sampler
     assert isinstance(sampler.map, TransportMap)
+    proposal = with_tails(design.marginal, sampler.proposal, sampler.metric)
     design.parts = design.parts[-1:]
-    design.marginal(_evenly(sampler.proposal, MODE_POINTS * len(sampler.metric.parts), inner))
-    return sampler.map, sampler.proposal, sampler.metric
+    design.marginal(_evenly(proposal, MODE_POINTS * len(sampler.metric.parts), inner))
+    return sampler.map, proposal, sampler.metric
 
 
 def _evenly(proposal: Proposal, count: int, job: Job) -> Tensor:

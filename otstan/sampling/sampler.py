@@ -27,7 +27,7 @@ from otstan.checks.probe import (
     stray_mass,
     unreached_share,
 )
-from otstan.checks.unvisited import COST_PER_AXIS, unvisited_axes
+from otstan.checks.unvisited import unvisited_axes
 from otstan.checks.verdict import COVERED, Finding, objections
 from otstan.correction.evidence import bridge
 from otstan.correction.resample import grow_pool, resample
@@ -130,9 +130,8 @@ class Sampler(Drawer):
     def unvisited(self, attempt: Attempt, draws: Tensor) -> Tensor:
         """The coordinates with a tail that these draws of chains are found to have missed."""
         density = attempt.job.density
-        count = int(min(MOST_AXES, density.allowance / COST_PER_AXIS))
-        axes = draws.new_tensor(density.layout.smallest_first(density.dim)[:count]).long()
-        return unvisited_axes(density, draws, axes, attempt.job.generator) if count else axes
+        axes = draws.new_tensor(density.layout.smallest_first(density.dim)[:MOST_AXES]).long()
+        return unvisited_axes(density, draws, axes, attempt.job.generator)
 
 
 @dataclass
@@ -226,22 +225,24 @@ class Attempt:
                 # A fresh stretch of warm-up makes these draws independent of the last ones.
                 chains.warm_up(tuning.WINDOWS[-1:])
             run = runner.run_chains(chains, job.options.draws)
+            if not kernel and run.passes:
+                self._seek_tails(guide, run.points.flatten(0, 1))
             self._learn(kernel=run.kernel)
             if not kernel and job.density.allowance >= run.points.shape[:2].numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
             elif not kernel:
                 # The weights that gave the estimate in hand have been refused.
                 self._learn(log_mass=(self.sampler.log_mass[0], math.inf))
-        if not kernel and run.passes:
-            draws = run.points.flatten(0, 1)
-            with job.stage("check"):
-                axes = guide.sampler.unvisited(guide, draws)
-            if len(axes):
-                moved = draws[0].index_add(0, axes, draws.new_ones(len(axes)))
-                self.find("unvisited", moved_names(job.density, draws[0], moved))
         sample, findings = from_chains(job, run, self.sampler.findings)
         self.sampler = self.sampler.found(*findings)
         return sample
+
+    def _seek_tails(self, guide: Attempt, draws: Tensor) -> None:
+        with self.job.stage("check"):
+            axes = guide.sampler.unvisited(guide, draws)
+        if len(axes):
+            moved = draws[0].index_add(0, axes, draws.new_ones(len(axes)))
+            self.find("unvisited", moved_names(self.job.density, draws[0], moved))
 
     def chain_starts(self, count: int) -> Tensor:
         starts = self.exact if self.sampler.scattered is None else self.sampler.scattered

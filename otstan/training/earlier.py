@@ -109,6 +109,7 @@ def handed_on(sampler: Sampler, points: Tensor, match: Match) -> Earlier | Tenso
         old = nested.local.grouping.shared
         if torch.equal(match.sources[shared := match.places(old)], old):
             return Earlier(metric, divergence, nested=nested, shared=shared)
+    proposal = proposal.main if isinstance(proposal, Blend) else proposal
     if isinstance(proposal, Defensive) and sampler.peak is not None:
         return Earlier(metric, divergence, match.gaussian(sampler.peak), match.proposal(proposal))
     return Earlier(metric, divergence)
