@@ -34,14 +34,16 @@ COMPARISON_POINTS = 1024
 THRIFTY_PARAMETERS = 600
 FOCUS_ROUNDS = 6
 # A map's largest bias is about a tenth of the root of its divergence. At this divergence times
-# the number of draws, that is a third of their Monte Carlo error, and they need no correction.
-UNCORRECTED_DIVERGENCE = 10.0
+# the number of draws, that is under half their Monte Carlo error, and they need no correction.
+UNCORRECTED_DIVERGENCE = 20.0
 # A cheap model aims this much less high, since it loses little if correction is needed after all.
-CHEAP_LENIENCY = 4.0
+CHEAP_LENIENCY = 2.0
 # Correction costs an evaluation a draw. Training to avoid it may cost this share of that.
 REFINING_SHARE = 0.25
 # A cheap model's points are used once, and correction does the rest. A dear one's are wrung out.
 LIGHT, USUAL, HARD = Plan(1, 3, goal=0.04), Plan(), Plan(3, 4)
+# Near a Gaussian few points fix the map, and it is the steps that limit how close it gets.
+POLISHING = Plan(2, 6)
 # A step takes about so many microseconds a point, and a dear evaluation as long as so many steps.
 STEP_COST, STEP_COST_PER_PARAMETER, DEAR_STEPS = 1.0, 0.02, 10
 # Refining takes as long as so many steps on one round's points. Correction takes so many
@@ -79,12 +81,17 @@ def worth_refining(job: Job) -> bool:
     return fewer and REFINING_STEPS * points * _step_cost(job) < correction
 
 
-def training_plan(job: Job) -> Plan:
-    """By what an evaluation costs, beside a step of training on that point."""
+def training_plan(job: Job, divergence: float = math.inf) -> Plan:
+    """By what an evaluation costs, beside a step of training on that point.
+
+    `divergence` is that of the map that training starts from.
+    """
     options, density, step = job.options, job.density, _step_cost(job)
     if worth_refining(job):
         goal = UNCORRECTED_DIVERGENCE / options.draws
-        return replace(HARD, goal=goal * (CHEAP_LENIENCY if density.cost < step else 1))
+        if density.cost < step:
+            return replace(HARD, goal=CHEAP_LENIENCY * goal)
+        return replace(POLISHING if divergence < AFFINE_DIVERGENCE else HARD, goal=goal)
     if density.cost > DEAR_STEPS * step:
         return HARD
     return LIGHT if density.cost < step and options.correct and options.family == "auto" else USUAL

@@ -38,7 +38,7 @@ STILL_NEAR = 0.5
 # A divergence from part of a pool is taken to be right to within this factor.
 CLEARLY = 1.5
 # At this multiple of a large sample's goal, an affine map's bias is too large for it.
-FAR_ABOVE = 20.0
+FAR_ABOVE = 10.0
 
 
 def grow(job: Job, start: Start, earlier: Earlier | None = None) -> Iterator[Trained]:
@@ -110,7 +110,8 @@ def _convex(
     for doublings in range(DOUBLINGS + 1):
         if to_beat is None:
             yield Trained.of(Defensive(first), gaussian)
-        plan, seen = training_plan(job), [to_beat] if to_beat else []
+        plan = training_plan(job, to_beat.divergence if to_beat else math.inf)
+        seen = [to_beat] if to_beat else []
         best = within_budget(convex_rounds(job, job.density, first, plan, seen), first)
         proposal = proposal_for(best, seen)
         if to_beat is None:
