@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from otstan.correction.resample import ROW_BLOCK
-from otstan.mcmc.convergence import COLUMN_BLOCK, effective_size
+from otstan.mcmc.convergence import by_columns, effective_size
 from otstan.targets.layout import Layout
 
 # An sd with this standard error misses the truth by 10% about once in twenty times. The error is
@@ -44,8 +45,7 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
     values = values[:MOST_DRAWS]
     if len(values) < FEWEST_DRAWS or not values.size:
         return []
-    blocks = np.split(values, range(COLUMN_BLOCK, values.shape[1], COLUMN_BLOCK), axis=1)
-    errors = np.concatenate(list(map(_sd_errors, blocks)))
+    errors = by_columns(_sd_errors, torch.from_numpy(values)).numpy()
     # A sample that lacks its tail's far end understates the error, by up to about half.
     suspects = np.count_nonzero(errors > UNSTABLE_SD / 2)
     found = []
@@ -62,9 +62,9 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
     return found
 
 
-def _sd_errors(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _sd_errors(values: Tensor) -> Tensor:
     """Relative standard errors. A failed value counts as a typical one, an infinite one as huge."""
-    pieces = torch.from_numpy(values).split(ROW_BLOCK)
+    pieces = values.split(ROW_BLOCK)
     center = pieces[0].clamp(-1e70, 1e70).nanmean(0)
     second, fourth = center.new_zeros(2, len(center))
     for rows in pieces:
@@ -73,7 +73,7 @@ def _sd_errors(values: NDArray[np.float64]) -> NDArray[np.float64]:
         second += ones @ squares
         fourth += ones @ squares.square_()
     spread = (len(values) * fourth / second.square() - 1).sqrt().nan_to_num(0)
-    return (spread / 2 / max(len(values), USUAL_DRAWS) ** 0.5).numpy()
+    return spread / 2 / max(len(values), USUAL_DRAWS) ** 0.5
 
 
 def _shapes(column: NDArray[np.float64]) -> NDArray[np.float64]:

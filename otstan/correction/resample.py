@@ -12,7 +12,7 @@ from torch import Tensor
 from otstan.correction.weights import Pool, weigh
 from otstan.maps.mixture import uniform
 from otstan.maps.proposal import Proposal
-from otstan.mcmc.convergence import COLUMN_BLOCK
+from otstan.mcmc.convergence import by_columns
 from otstan.targets.density import Density, as_array
 
 # At most 5% of the draws may be duplicates. The pool is sized for a little less.
@@ -136,13 +136,12 @@ def effective_draws(chosen: Tensor, values: Tensor) -> Tensor:
     """Each column's effective sample size, given which draws are copies of each other."""
     copies = chosen.bincount()[chosen].to(values)
     copies = torch.stack([copies, torch.ones_like(copies)])
-    inflation = values.new_empty(values.shape[1])
-    for block, out in zip(
-        values.split(COLUMN_BLOCK, 1), inflation.split(COLUMN_BLOCK), strict=True
-    ):
+
+    def inflation(block: Tensor) -> Tensor:
         # Any few thousand draws give the centre well enough, and a piece stays in the cache.
         center, sums = block[:ROW_BLOCK].nanmean(0), block.new_zeros(2, block.shape[1])
         for rows, weights in zip(block.split(ROW_BLOCK), copies.split(ROW_BLOCK, 1), strict=True):
             sums.addmm_(weights, (rows - center).square_().nan_to_num_(0, 0))
-        out.copy_((sums[0] / sums[1]).nan_to_num(1))
-    return len(chosen) / inflation.clamp(min=copies[0].mean())
+        return (sums[0] / sums[1]).nan_to_num(1)
+
+    return len(chosen) / by_columns(inflation, values).clamp(min=copies[0].mean())

@@ -5,6 +5,8 @@ The estimators are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (20
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -36,10 +38,20 @@ def _mixing(draws: Tensor) -> tuple[Tensor, Tensor]:
     return ess, (total / within)[:, 0].sqrt()
 
 
+def by_columns(statistic: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """One number for each entry of the last axis, worked out a few at a time.
+
+    A list of the small results would lie scattered among the freed blocks and bar their reuse.
+    """
+    result = values.new_empty(values.shape[-1])
+    for block, part in zip(values.split(COLUMN_BLOCK, -1), result.split(COLUMN_BLOCK), strict=True):
+        part.copy_(statistic(block))
+    return result
+
+
 def effective_size(draws: Tensor) -> Tensor:
     """The ESS of each column's mean."""
-    blocks = draws.split(COLUMN_BLOCK, dim=2)
-    return torch.cat([_mixing(block.nan_to_num(0, 0, 0))[0] for block in blocks])
+    return by_columns(lambda block: _mixing(block.nan_to_num(0, 0, 0))[0], draws)
 
 
 def _places(draws: Tensor) -> Tensor:
