@@ -7,19 +7,20 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from otstan.checks.probe import LARGEST_MISSED_SHARE
-from otstan.maps.continuous import reference_log_prob
 from otstan.maps.mixture import uniform
 from otstan.targets.density import Density
 from otstan.targets.noise import noisy
 
 # A tail lies beyond all but this share of the draws.
 EDGE_SHARE = 0.001
-# It is read at so many distances from there, log-uniform over this range of the draws' spread.
-RUNGS, DISTANCES = 24, (0.1, 1000.0)
-# The quantiles of a normal that is narrower than the draws, so that its ratio to them is bounded.
-BULK = (0.25, 0.5, 0.75)
+# It is read at so many distances from there, log-uniform over these multiples of the draws' range.
+RUNGS, DISTANCES = 24, (0.01, 100.0)
+# The bulk is a histogram of so many equally likely bins, which follows any spike or valley. One
+# more lies on each side, and is left out: there the draws are too thin for a bounded ratio.
+BINS = 30
 # One lucky point can raise an alarm, so the median of so many more estimates must confirm it.
 CONFIRMATIONS = 5
 
@@ -49,20 +50,27 @@ def shares_beyond(
     p(t) h(x) / (p(x) g(t)) has the tail's mass as its mean. Where the other coordinates would have
     to move too, most estimates fall short.
     """
-    levels = draws.new_tensor([EDGE_SHARE, 1 - EDGE_SHARE, *BULK])
-    low, high, first, median, third = draws[:, axes].quantile(levels, dim=0)[..., None]
-    spread, span = (third - first) / 2, math.log(DISTANCES[1] / DISTANCES[0])
+    levels = torch.linspace(0, 1, BINS + 3).to(draws).clamp(EDGE_SHARE, 1 - EDGE_SHARE)
+    edges = draws[:, axes].quantile(levels, dim=0).mT
+    low, high, span = edges[:, :1], edges[:, -1:], math.log(DISTANCES[1] / DISTANCES[0])
     shape = 2, len(axes), RUNGS
     rungs = torch.arange(RUNGS).to(draws) + uniform(math.prod(shape), draws, generator).view(shape)
-    distances = spread * DISTANCES[0] * (span * rungs / RUNGS).exp()
+    distances = (high - low) * DISTANCES[0] * (span * rungs / RUNGS).exp()
     rows = torch.randint(len(draws), (math.prod(shape),), generator=generator)
     inner, columns = draws[rows.to(draws.device)], axes[:, None].expand(shape).reshape(-1, 1)
     places = torch.stack([low - distances[0], high + distances[1]])
     outer = inner.scatter(1, columns, places.view(-1, 1))
     values = density.hastily(outer)
-    scores = (inner.gather(1, columns).view(shape) - median) / spread
-    gains = (values - density(inner)).view(shape) + reference_log_prob(scores[..., None])
-    shares = (gains.exp() * distances / spread * span / RUNGS).nan_to_num(0).flatten()
+    bulk = _histogram(edges[:, 1:-1], inner.gather(1, columns).view(shape))
+    ratios = (values - density(inner)).view(shape).exp()
+    shares = (ratios * bulk * distances * span / RUNGS).nan_to_num(0).flatten()
     heavy = shares > LARGEST_MISSED_SHARE / RUNGS
     shares[heavy] = shares[heavy].masked_fill(noisy(density, outer[heavy], values[heavy]), 0)
     return shares.view(shape).sum((0, 2))
+
+
+def _histogram(edges: Tensor, places: Tensor) -> Tensor:
+    """The density of equally likely bins with each axis's edges, at (..., axes, n) places."""
+    heights = pad(1 / (BINS * edges.diff()), (1, 1))
+    bins = (places[..., None] > edges[:, None]).sum(-1)
+    return heights.expand(*places.shape[:-1], -1).gather(-1, bins)

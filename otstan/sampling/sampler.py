@@ -130,8 +130,8 @@ class Sampler(Drawer):
     def unvisited(self, attempt: Attempt, draws: Tensor) -> Tensor:
         """The coordinates with a tail that these draws of chains are found to have missed."""
         density = attempt.job.density
-        axes = draws.new_tensor(density.layout.smallest_first(density.dim)[:MOST_AXES]).long()
-        return unvisited_axes(density, draws, axes, attempt.job.generator)
+        axes = torch.tensor(density.layout.smallest_first(density.dim)[:MOST_AXES])
+        return unvisited_axes(density, draws, axes.to(draws.device), attempt.job.generator)
 
 
 @dataclass
@@ -238,8 +238,13 @@ class Attempt:
         return sample
 
     def _seek_tails(self, guide: Attempt, draws: Tensor) -> None:
-        with self.job.stage("check"):
-            axes = guide.sampler.unvisited(guide, draws)
+        try:
+            with self.job.stage("check"):
+                axes = guide.sampler.unvisited(guide, draws)
+        except BudgetExhausted:
+            # The chains' draws are still the best to be had.
+            self.find("budget")
+            return
         if len(axes):
             moved = draws[0].index_add(0, axes, draws.new_ones(len(axes)))
             self.find("unvisited", moved_names(self.job.density, draws[0], moved))

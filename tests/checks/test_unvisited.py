@@ -45,6 +45,38 @@ def test_only_a_tail_that_matters_is_named(weight, missed):
         assert unvisited_axes(with_slab(weight), draws[:4000], AXES, generator).tolist() == missed
 
 
+@pytest.mark.parametrize(
+    ("means", "sds", "tail"),
+    [((-100, 100), (1, 1), (-400, 100)), ((0, 0), (1e-4, 1), (-40, 8))],
+    ids=["two modes", "a spike"],
+)
+def test_the_bulk_may_have_any_shape(means, sds, tail):
+    def log_density(x):
+        parts = [normal(x[:, 0], *part) + math.log(0.5) for part in zip(means, sds, strict=True)]
+        parts.append(normal(x[:, 0], *tail) + math.log(0.05))
+        return torch.stack(parts).logsumexp(0) + normal(x[:, 1], 0, 1)
+
+    density = TorchDensity(otstan.Target(log_density, 2))
+    for seed in range(10):
+        draws, generator = bulk(seed)
+        for half, mean, sd in zip(draws.chunk(2), means, sds, strict=True):
+            half[:, 0].mul_(sd).add_(mean)
+        assert unvisited_axes(density, draws, AXES, generator).tolist() == [0]
+
+
+@pytest.mark.filterwarnings("ignore:The draws are unreliable")
+def test_chains_keep_their_draws_if_the_budget_ends_in_this_check(monkeypatch):
+    def beyond_the_budget(density, draws, *_):
+        density(draws[:1].expand(int(density.allowance) + 1, -1))
+
+    monkeypatch.setattr("otstan.sampling.sampler.Attempt.cheaply", lambda self: None)
+    monkeypatch.setattr("otstan.sampling.sampler.unvisited_axes", beyond_the_budget)
+    target = otstan.Target(lambda x: -x.square().sum(1) / 2, 2)
+    report = otstan.fit(target, seed=1, max_evaluations=200_000).diagnose()
+    assert (report.verdict, report.method) == ("unreliable", "mcmc")
+    assert "budget" in report.reasons[0]
+
+
 def test_rounding_error_is_no_tail():
     def log_density(x):
         noise = 300 * (1e15 * x[:, 0]).sin()
