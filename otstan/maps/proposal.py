@@ -27,6 +27,8 @@ SMALLEST_ALLOCATION = 0.05
 FREEDOM = 5
 # Smaller exponentials add nothing, and subnormal ones are a hundred times slower.
 LEAST_EXPONENT = -300.0
+# A blend's t distributions are read in blocks of so many values, which stay in the cache.
+BLOCK_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class Blend(Proposal):
             normals = standard_normal(len(kinds), transport.dim + FREEDOM, generator).to(x.device)
             t = normals[:, FREEDOM:] / normals[:, :FREEDOM].square().mean(1, keepdim=True).sqrt()
             x[rows] = transport.inverse(
-                self.centers[kinds] + (self.factors[kinds] * t[:, None]).sum(2)
+                self.centers[kinds] + (self.factors[kinds] @ t[..., None])[..., 0]
             )
         points, log_map = transport.push(x)
         return Proposed(points, self._mixed(points, log_map + self.main.log_ratio(x)), log_map, x)
@@ -156,9 +158,12 @@ class Blend(Proposal):
         return self._mixed(points, self.main.log_prob(points))
 
     def _mixed(self, points: Tensor, log_main: Tensor) -> Tensor:
-        dim, gaps = points.shape[1], points.mT.contiguous() - self.centers[:, :, None]
+        dim, squares = points.shape[1], points.new_empty(len(self.shares), len(points))
         inverses = torch.linalg.solve_triangular(self.factors, identity(points), upper=False)
-        squares = (inverses @ gaps).square_().sum(1)
+        size = max(1, BLOCK_VALUES // self.centers.numel())
+        for block, part in zip(points.split(size), squares.split(size, 1), strict=True):
+            gaps = block.mT.contiguous() - self.centers[:, :, None]
+            part.copy_((inverses @ gaps).square_().sum(1))
         power = (FREEDOM + dim) / 2
         constant = (
             math.lgamma(power) - math.lgamma(FREEDOM / 2) - dim * math.log(FREEDOM * math.pi) / 2

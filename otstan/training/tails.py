@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from otstan.checks.ridges import profiles
 from otstan.maps.continuous import TransportMap
@@ -83,7 +84,8 @@ class Tails:
         left = (self.heights - main.log_prob(self.centers) - 1).sigmoid()
         left[0] = SHARE_RANGE[0] ** 2 / NEED**2
         shares = NEED * (masses * left).nan_to_num(0).sqrt().clamp(min=1e-4)
-        rows = shares.argsort(descending=True)[:most].sort().values
+        others = 1 + shares[1:].argsort(descending=True)
+        rows = pad(others, (1, 0))[:most].sort().values
         kept, shares = (
             Tails(self.centers[rows], self.factors[rows], self.heights[rows]),
             shares[rows],
