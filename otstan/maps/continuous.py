@@ -20,9 +20,9 @@ from otstan.records import Record
 # Work goes in blocks of about this many numbers, which keeps its temporaries in the CPU's cache
 # and bounds the memory of any request.
 BLOCK_ELEMENTS = 2**15
-# A small Hessian counts as this size, for the units' values that make it.
-HESSIAN_BLOCK_ELEMENTS, HESSIAN_SIZE = 2**20, 8
-SMALLEST_BLOCK = 256
+HESSIAN_BLOCK_ELEMENTS = 2**20
+# In few dimensions the units' values are the largest temporaries, and set the upper limit on rows.
+SMALLEST_BLOCK, LARGEST_BLOCK = 256, 2048
 # A GPU needs far larger blocks to be busy, and has the memory for them.
 DEVICE_BLOCKS = 32
 # numpy draws normals three times as fast as torch, which repays starting it from this many.
@@ -114,8 +114,7 @@ class TransportMap(Map):
         return self.center.device
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self._checked(x)
-        size = block_rows(max(SMALLEST_BLOCK, BLOCK_ELEMENTS // max(1, self.dim)), self.device)
+        x, size = self._checked(x), self._block(BLOCK_ELEMENTS, self.dim)
         return _in_blocks(lambda part: self.unwhiten(self.potential.gradient(part)), x, size)
 
     def inverse(self, y: Tensor) -> Tensor:
@@ -189,7 +188,10 @@ class TransportMap(Map):
 
     @property
     def _hessian_block(self) -> int:
-        rows = HESSIAN_BLOCK_ELEMENTS // max(HESSIAN_SIZE, self.dim) ** 2
+        return self._block(HESSIAN_BLOCK_ELEMENTS, self.dim**2)
+
+    def _block(self, elements: int, per_row: int) -> int:
+        rows = min(elements // max(1, per_row), LARGEST_BLOCK)
         return max(SMALLEST_BLOCK, block_rows(rows, self.device))
 
     def __repr__(self) -> str:
