@@ -12,8 +12,8 @@ from queue import SimpleQueue
 from time import perf_counter
 
 # Below these costs, handing over the interpreter lock and waking a thread outweigh the gain:
-# two threads have lost at 3 µs a point and won at 5 µs (benchmarks/batch_overhead.py).
-THREADED_POINT_SECONDS = 5e-6
+# two threads have lost at 3 µs a point, and won by a quarter at 4 µs.
+THREADED_POINT_SECONDS = 4e-6
 THREADED_BATCH_SECONDS = 3e-4
 # Threads take work in pieces of at most this long, so that they stop promptly.
 PIECE_SECONDS = 2e-3
