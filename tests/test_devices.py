@@ -248,7 +248,7 @@ def test_auto_follows_the_tensors_that_a_target_holds(gpu, held, draws):
 
 
 def test_the_inverse_works_in_blocks_on_the_device(cuda, monkeypatch):
-    monkeypatch.setattr("otstan.maps.continuous.HESSIAN_BLOCK_ELEMENTS", 2**10)
+    monkeypatch.setattr("otstan.maps.continuous.HESSIAN_BLOCK_ELEMENTS", 2**6)
     transport, sizes, invert = map_of("Ridge", cuda), [], Ridge.invert
     monkeypatch.setattr(Ridge, "invert", lambda self, z: sizes.append(len(z)) or invert(self, z))
     x = transport.reference(2000, torch.Generator().manual_seed(1))

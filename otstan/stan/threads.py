@@ -12,7 +12,8 @@ from queue import SimpleQueue
 from time import perf_counter
 
 # Below these costs, handing over the interpreter lock and waking a thread outweigh the gain:
-# two threads have lost at 3 µs a point, and won by a quarter at 4 µs.
+# two threads have lost at 3 µs a point, and won by a quarter at 4 µs. All threads queue for that
+# one lock, so more of them need as many times more.
 THREADED_POINT_SECONDS = 4e-6
 THREADED_BATCH_SECONDS = 3e-4
 # Threads take work in pieces of at most this long, so that they stop promptly.
@@ -79,17 +80,18 @@ class Scheduler:
         if math.isnan(self.cost) and count > 2:
             work(0, 1)
             self.cost, start = self._timed(work, 1, 2), 2
-        if self._repays(count - start) and self.cost * (count - start) > RETIMED_SECONDS:
+        if self._workers(count - start) > 1 and self.cost * (count - start) > RETIMED_SECONDS:
             first, start = start, start + int(THREADED_BATCH_SECONDS / self.cost)
             self._alone(work, first, start)
-        if self._repays(count - start):
-            self._share(work, start, count)
+        if (workers := self._workers(count - start)) > 1:
+            self._share(work, start, count, workers)
         else:
             self._alone(work, start, count)
 
-    def _repays(self, rows: int) -> bool:
-        dear = self.cost > THREADED_POINT_SECONDS * self.grain
-        return dear and min(self.threads, rows) > 1 and self.cost * rows > THREADED_BATCH_SECONDS
+    def _workers(self, rows: int) -> int:
+        """How many threads these rows repay."""
+        needed = max(THREADED_POINT_SECONDS * self.grain, THREADED_BATCH_SECONDS / max(rows, 1))
+        return int(min(self.threads, rows, 2 * self.cost / needed)) if self.cost > needed else 1
 
     def _alone(self, work: Work, start: int, stop: int) -> None:
         if stop > start:
@@ -104,16 +106,16 @@ class Scheduler:
         work(start, stop)
         return (perf_counter() - began) / (stop - start)
 
-    def _pieces(self, start: int, count: int) -> Iterator[tuple[int, int]]:
+    def _pieces(self, start: int, count: int, workers: int) -> Iterator[tuple[int, int]]:
         """They shrink towards the end, so that the threads finish together."""
         largest = int(PIECE_SECONDS / self.cost)
         while start < count:
-            stop = start + max(1, min(largest, (count - start) // (2 * self.threads)))
+            stop = start + max(1, min(largest, (count - start) // (2 * workers)))
             yield start, stop
             start = stop
 
-    def _share(self, work: Work, start: int, count: int) -> None:
-        pieces = list(self._pieces(start, count))[::-1]
+    def _share(self, work: Work, start: int, count: int, workers: int) -> None:
+        pieces = list(self._pieces(start, count, workers))[::-1]
         errors: list[BaseException] = []
 
         def drain() -> None:
@@ -133,7 +135,7 @@ class Scheduler:
                     errors.append(error)
 
         jobs = _helpers(os.getpid(), self.threads - 1).jobs
-        locks = [threading.Lock() for _ in range(min(self.threads, len(pieces)) - 1)]
+        locks = [threading.Lock() for _ in range(min(workers, len(pieces)) - 1)]
         try:
             for busy in locks:
                 jobs.put(partial(assist, busy))

@@ -20,7 +20,7 @@ generated quantities { real noise = normal_rng(0, 1); int events = poisson_rng(x
 
 @pytest.fixture
 def eager_threads(monkeypatch):
-    monkeypatch.setattr("otstan.stan.threads.THREADED_POINT_SECONDS", 0)
+    monkeypatch.setattr("otstan.stan.threads.THREADED_POINT_SECONDS", 1e-12)
     monkeypatch.setattr("otstan.stan.threads.THREADED_BATCH_SECONDS", 0)
 
 

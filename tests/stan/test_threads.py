@@ -38,6 +38,17 @@ def test_cheap_rows_that_once_looked_dear_are_not_shared_for_good(monkeypatch):
     assert [row for piece in pieces for row in range(*piece)] == list(range(5000))
 
 
+@pytest.mark.parametrize(
+    ("seconds", "rows", "workers"),
+    [(5e-6, 1000, 2), (1.1e-5, 500, 5), (1e-4, 5, 3), (1e-4, 50, 16)],
+)
+def test_cheap_rows_and_small_batches_get_few_threads(monkeypatch, seconds, rows, workers):
+    scheduler, used = costly(16, seconds), []
+    monkeypatch.setattr(scheduler, "_share", lambda *arguments: used.append(arguments[-1]))
+    scheduler.run(print, rows)
+    assert used == [workers]
+
+
 def test_the_overhead_of_a_tiny_batch_does_not_raise_the_cost(monkeypatch):
     scheduler = costly(2, 1e-6)
     monkeypatch.setattr(scheduler, "_timed", lambda *_: 2e-5)
