@@ -90,6 +90,8 @@ def with_mixed_priors(density: Density, axes: list[Axis]) -> list[int]:
 
 def rounds_off(density: Density, axis: Axis, point: Tensor, side: float) -> bool:
     """Whether the parameter is at its bound at `point`, as far as floating point can tell."""
+    if density.blurred(point[None]):
+        return True
     points = point.repeat(2, 1)
     points[1, axis.index] += side
     here, beyond = _parameters(density, points)[:, axis.column].tolist()

@@ -11,13 +11,12 @@ _SCALED = re.compile(
     r"(normal|lognormal|student_t|cauchy|logistic|double_exponential|gumbel"
     r"|multi_(normal|student_t)(_cholesky|_prec)?)(_lu?pdf)?"
 )
-_MULTIPLIER = re.compile(r"\bmultiplier\b")
 
 
 def centred(program: Program) -> list[str]:
     """The parameters whose prior has a scale that depends on other parameters."""
     source, declared = program.parsed, program.declarations("parameters")
-    plain = {d.name for d in declared if not _MULTIPLIER.search(d.type_text)}
+    plain = {d.name for d in declared if not d.multiplier}
     varying = {d.name for d in (*declared, *program.declarations("transformed parameters"))}
     functions = source.blocks.get("functions", range(0))
     found = []

@@ -25,6 +25,7 @@ from otstan.stan import (
     engines,
     faults,
     foreign,
+    offsets,
     omission,
     parameters,
     samplers,
@@ -118,7 +119,7 @@ class StanDensity(Density):
         # stanli has only propto=True, and gets its constants from a rewritten program.
         self._propto = self.engine == "embedded" or not self._constants
         self._full: StanDensity | None = None
-        self._bulk = BulkWriter(instance)
+        self._bulk, self._shifted = BulkWriter(instance), offsets.shifted(instance)
 
     @cached_property
     def _usual_cost(self) -> float:
@@ -147,7 +148,16 @@ class StanDensity(Density):
     ) -> tuple[Tensor, Tensor | None]:
         self._check_shape(points)
         batch = self._instance.hasty if IN_HASTE.get() else self._instance.without_generated
-        return batch.evaluate(points, gradient, self._propto, meanwhile, self._collapsed)
+        values, slopes = batch.evaluate(points, gradient, self._propto, meanwhile, self._collapsed)
+        if self._shifted:
+            values = values.masked_fill(self.blurred(points), torch.nan)
+        return values, slopes
+
+    def blurred(self, points: Tensor) -> Tensor:
+        host, rows = self._host(points), np.zeros(len(points), dtype=bool)
+        for parameter in self._shifted:
+            rows |= parameter.blurred(host)
+        return torch.from_numpy(rows).to(points.device)
 
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""

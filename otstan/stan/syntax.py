@@ -60,6 +60,8 @@ class Declaration:
     """The members of a tuple."""
     array_rank: int = 0
     type_text: str = ""
+    offset: str | None = None
+    multiplier: str | None = None
 
     @property
     def local_type(self) -> str:
@@ -315,12 +317,9 @@ class Source:
             own = [self.code(item) for item in self.split(self.inside(index))]
             sizes += own * 2 if base in _MATRICES and len(own) == 1 else own
             index = self.closer[index] + 1
-        lower, upper, text = (
-            bounds.get("lower"),
-            bounds.get("upper"),
-            self.code(range(start, index)),
-        )
-        return Declaration(name, base, tuple(sizes), lower, upper, parts, array_rank, text), index
+        lower, upper, *affine = map(bounds.get, ("lower", "upper", "offset", "multiplier"))
+        rest = parts, array_rank, self.code(range(start, index))
+        return Declaration(name, base, tuple(sizes), lower, upper, *rest, *affine), index
 
 
 @lru_cache(maxsize=16)

@@ -130,6 +130,10 @@ class Density(ABC):
         """Sentences for the report, on what has not been shown about these values themselves."""
         return []
 
+    def blurred(self, points: Tensor) -> Tensor:
+        """Which points count as failed only because rounding hides some of their coordinates."""
+        return points.new_zeros(len(points), dtype=torch.bool)
+
     def last_failure(self, point: Tensor) -> str:
         """The model's own message for why the density fails at this (dim,) point, if any."""
         return ""

@@ -20,6 +20,11 @@ from otstan.result import posterior_of
 
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95])
 NECK = NormalHierarchy(40, 0.1)
+FORMS = {
+    "centred": CENTRED,
+    "noncentred": NONCENTRED,
+    "multiplier": CENTRED.replace("[J] theta", "<offset=mu, multiplier=tau>[J] theta"),
+}
 
 
 def fitted(folder, program, data=None, **options):
@@ -44,9 +49,9 @@ def neck(tmp_path_factory):
 
 
 @pytest.mark.parametrize("spread", [0.1, 5.0])
-@pytest.mark.parametrize("program", [CENTRED, NONCENTRED], ids=["centred", "noncentred"])
-def test_both_forms_are_right_without_mcmc_in_a_neck_and_out_of_it(tmp_path, program, spread):
-    truth = NormalHierarchy(40, spread)
+@pytest.mark.parametrize("program", FORMS.values(), ids=FORMS)
+def test_all_forms_are_right_without_mcmc_in_a_neck_and_out_of_it(tmp_path, program, spread):
+    truth = NormalHierarchy(85, spread)
     fit = fitted(tmp_path, program, truth.data)
     assert isinstance(fit.map, ConditionalMap) and fit.diagnose().method != "mcmc"
     assert fit.evaluations < 25_000
