@@ -38,6 +38,8 @@ from otstan.training.units import MOST_PARAMETERS, parameter_count, unit_count
 # Larger groups stay Gaussian. Curves are tried this many sd from the mode, and are used if they
 # gain CURVE_GAIN nats. Fine ones are if coarse ones leave the marginal off by FINER_GAIN.
 LARGEST_CURVED, REACH, CURVE_GAIN, FINER_GAIN = 3, 1.5, 0.05, 0.3
+# From straight lines, many skewed groups take more steps than one solution is allowed.
+CURVE_SOLVES = 4
 FEWEST_POINTS, MOST_POINTS, STEPS = 96, 320, 4
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 8
 # Training ends once the globals' map is this close on fresh points, or has stopped gaining.
@@ -147,9 +149,13 @@ def _with_curves(design: Design, found: Summit) -> Summit:
     grouping, marginal, gaussian = design.grouping, design.marginal, found.gaussian
 
     def around(gaussian: TransportMap) -> Solved:
-        return marginal.solve(
-            gaussian.center + REACH * torch.cat([gaussian.scale.mT, -gaussian.scale.mT])
-        )
+        places = gaussian.center + REACH * torch.cat([gaussian.scale.mT, -gaussian.scale.mT])
+        for _ in range(CURVE_SOLVES if design.resolution else 1):
+            solved = marginal.solve(places)
+            if solved.misfits.median().isfinite() or not solved.values.isfinite().all():
+                break
+            design.parts = [solved]
+        return solved
 
     best = straight = around(gaussian)
     if grouping.members.shape[1] <= LARGEST_CURVED and not grouping.loose:
