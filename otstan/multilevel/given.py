@@ -17,8 +17,8 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.multilevel.marginal import Marginal
+from otstan.search.large import LARGE_ITERATIONS, find_summits
 from otstan.search.peaks import Peak
-from otstan.search.start import LARGE_ITERATIONS, large_start
 from otstan.search.waves import search_modes
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Derived
@@ -48,7 +48,7 @@ class Given(Derived):
 
     def modes(self) -> Tensor | None:
         """Whole points at the ends of dispersed ascents, if valleys lie between them."""
-        ends = large_start(self.job, self.point[None, self.free], None).scattered
+        ends = find_summits(self.job, self.point[None, self.free]).scattered
         return None if ends is None else self.placed(ends)
 
     def peaks(self, covariance: Tensor | None = None) -> list[Peak]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -40,7 +41,9 @@ OVERSHOT_NATS, RETREAT = 10.0, 0.25
 # weighted moments instead, a little inflated, until that has gone smoothly for some rounds.
 WALLED_SHARE, WALL_INFLATION, MATCHED_ROUNDS = 0.05, 1.3, 5
 
-LOW_RANK_ROUNDS, LOW_RANK_PAIRS = 8, 96
+LOW_RANK_ROUNDS, LOW_RANK_PAIRS = 40, 96
+# They end once so many in a row have each gained less than this many nats.
+LOW_RANK_PATIENCE, LOW_RANK_GAIN = 4, 1.0
 
 
 def factor_of(covariance: Tensor) -> Tensor:
@@ -173,27 +176,34 @@ def gaussian_rounds(
 
 def low_rank_rounds(
     density: Density, transport: TransportMap, generator: torch.Generator
-) -> Iterator[TransportMap]:
-    """The same job in many dimensions, at a cost linear in d. Yields each improvement."""
-    best, rate = -torch.inf, 1.0
+) -> Iterator[tuple[TransportMap, Tensor]]:
+    """The same job in many dimensions, at a cost linear in d.
+
+    Yields each improvement, with log p - log q at its points.
+    """
+    best, rate, stale = -math.inf, 1.0, 0
     candidate = transport
     for _ in range(LOW_RANK_ROUNDS):
         half = transport.reference(LOW_RANK_PAIRS, generator)
         points, log_map = candidate.push(torch.cat([half, -half]))
         values, gradients = density.with_gradient(points)
         ratios = (values - log_map).clamp(min=-1e100)
-        if ratios.mean() > best:
-            best, transport = float(ratios.mean()), candidate
-            yield transport
+        gain = float(ratios.mean()) - best
+        stale = 0 if gain > LOW_RANK_GAIN else stale + 1
+        if gain > 0:
+            best, transport, rate = float(ratios.mean()), candidate, min(1.0, 2 * rate)
+            yield transport, ratios
             if ratios.var() < SETTLED_NATS:
                 return
             sound = values.isfinite()
             if sound.sum() < LOW_RANK_PAIRS or not gradients.square().sum().isfinite():
                 candidate = transport.replace(scale=transport.scale / PRECISION_RANGE[1] ** 0.5)
-                best = -torch.inf
+                best = -math.inf
                 continue
             shape = matched(transport, points[sound], gradients[sound], generator)
             move = shape.spread(shape.pull(gradients[sound].mean(0, keepdim=True)))[0]
         else:
             rate /= 4
+        if stale == LOW_RANK_PATIENCE:
+            return
         candidate = shape.replace(center=shape.center + rate * move)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,12 +18,11 @@ from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.potentials.quadratic import identity
 from otstan.search.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds, low_rank_rounds
-from otstan.search.peaks import CHORD
+from otstan.search.large import SHORT_ASCENT, find_summits, in_the_mass, narrow_gaussian
 from otstan.search.slopes import about_gradient
 from otstan.search.survey import Extent, scan_point, strays
-from otstan.search.waves import BOX_RADII, MOST_MODES, SCOUTS, box_starts, search_modes
+from otstan.search.waves import MOST_MODES, box_starts, search_modes
 from otstan.targets.ascent import ascend
-from otstan.targets.density import Density
 
 FIRST_STARTS = 4
 # As Stan does, try up to 100 points to find some where the density is finite.
@@ -32,11 +32,6 @@ RETRIES, RETRY_RADII = 100, (2.0, 0.5, 2.0, 0.05, 10.0)
 HOPELESS_VALUE, NEAR_RADII = -1e15, (1e-2, 1e-3, 1e-4, 1e-6)
 # Ascent from this many warm-start draws sorts them into clusters, one for each mode.
 CLUSTERED_DRAWS = 16
-# Where there is no peak, as in a funnel, a short ascent ends nearer the mass than a long one.
-SHORT_ASCENT = 12
-# In many dimensions there are this many starts, and more while they cost less than this in all.
-LARGE_STARTS, LARGE_EVALUATIONS = 4, 1000
-LARGE_ITERATIONS, LARGE_VALLEY_NATS = 360, 5.0
 MATCHED_DRAWS = 512
 
 
@@ -93,7 +88,7 @@ def find_start(
         given.append(box_starts(job, FIRST_STARTS))
     starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
     if density.dim > DENSE_LIMIT:
-        return _scanned(job, large_start(job, starts, draws, sure))
+        return _large_start(job, starts, draws, sure)
 
     search = search_modes(job, starts, covariance)
     modes = search.modes
@@ -126,6 +121,22 @@ def _scanned(job: Job, start: Start) -> Start:
         known = center[None] if start.scattered is None else start.scattered
         start = replace(start, scattered=torch.cat([known, torch.stack(found)]))
     return replace(start, extent=Extent.of([scan]))
+
+
+def _large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int) -> Start:
+    found = find_summits(job, starts, sure)
+    summit, effort = found.ends[0].point, (found.starts, found.starts - 1, found.finished)
+    start = _scanned(job, Start([narrow_gaussian(summit)], [0.0], *effort, found.scattered, draws))
+    if draws is not None or not start.finished:
+        return start
+    with job.stage("training"), suppress(BudgetExhausted):
+        gaussians, places = zip(*in_the_mass(job, found.ends), strict=True)
+        if (scattered := start.scattered) is not None:
+            # What the scan added differs from the first summit in one coordinate, and follows it.
+            added = scattered[len(places) :]
+            scattered = torch.cat([torch.stack(places), added.where(added != summit, places[0])])
+        start = replace(start, gaussians=[gaussians[0]], scattered=scattered)
+    return start
 
 
 def _finite_starts(job: Job, starts: Tensor) -> Tensor:
@@ -162,44 +173,6 @@ def _uninformed(job: Job, starts: Tensor) -> TransportMap:
     return TransportMap.gaussian(point, UNINFORMED_SCALE * identity(point))
 
 
-def large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int = 0) -> Start:
-    """In many dimensions the map has one component, and the search only looks for trouble."""
-    density, wanted = job.density, job.options.search
-    # The `sure` starts come first. Then come the others in random order, each with its mirror.
-    given = min(sure, len(starts))
-    rest = starts[given:][torch.randperm(len(starts) - given, generator=job.generator)]
-    rest = torch.cat([rest, box_starts(job, max(SCOUTS, wanted or 0), BOX_RADII)])
-    starts = torch.cat([starts[:given], torch.stack([rest, -rest], dim=1).flatten(0, 1)])
-    fewest = max(given + 1, LARGE_STARTS if wanted is None else wanted)
-    ends: list[tuple[Tensor, float]] = []
-    before, finished = density.evaluations, True
-    for batch in starts[:fewest].split(SCOUTS):
-        finished = finished and _climbed(density, batch, ends)
-    if finished and wanted is None:
-        affordable = fewest * LARGE_EVALUATIONS // (density.evaluations - before)
-        _climbed(density, starts[fewest : min(affordable, SCOUTS)], ends)
-    ends = sorted(ends or [(starts[0], 0.0)], key=lambda end: -end[1])
-    (best, height), apart = ends[0], []
-    for point, value in ends[1:]:
-        if value > height - job.density.dim and job.density.allowance >= len(CHORD):
-            chord = point.lerp(best, point.new_tensor(CHORD)[:, None])
-            if job.density(chord).min() < value - LARGE_VALLEY_NATS:
-                apart.append(point)
-    gaussian = TransportMap.diagonal(best, torch.full_like(best, UNINFORMED_SCALE**2))
-    scattered = torch.stack([best, *apart]) if apart else None
-    return Start([gaussian], [0.0], len(ends), len(ends) - 1, finished, scattered, draws)
-
-
-def _climbed(density: Density, starts: Tensor, ends: list[tuple[Tensor, float]]) -> bool:
-    """Add where each ascent ends, and say whether the budget let them all get there."""
-    iterations = int(min(LARGE_ITERATIONS, density.allowance / max(len(starts), 1) - 1))
-    if iterations < 1 or not len(starts):
-        return False
-    runs = ascend(density, starts, iterations, limited=True)
-    ends += zip(runs.points, runs.values.tolist(), strict=True)
-    return iterations == LARGE_ITERATIONS or bool(runs.arrived.all())
-
-
 def from_draws(job: Job, draws: Tensor, fallback: TransportMap) -> TransportMap:
     """The Gaussian with the draws' moments; `fallback` if there are too few distinct draws."""
     dim = draws.shape[1]
@@ -214,5 +187,6 @@ def from_draws(job: Job, draws: Tensor, fallback: TransportMap) -> TransportMap:
 
 
 def affine_rounds(job: Job, gaussian: TransportMap) -> Iterator[TransportMap]:
-    rounds = gaussian_rounds if gaussian.scale.ndim == 2 else low_rank_rounds
-    return rounds(job.density, gaussian, job.generator)
+    if gaussian.scale.ndim == 2:
+        return gaussian_rounds(job.density, gaussian, job.generator)
+    return (found for found, _ in low_rank_rounds(job.density, gaussian, job.generator))
