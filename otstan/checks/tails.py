@@ -22,6 +22,9 @@ TAIL_LEVELS = (0.9, 0.975, 0.995)
 # Beyond a shape of one half there is no variance. A tail counts as beyond it if both shapes are,
 # or if the shoulder is far beyond and the rest may only have been cut short.
 NO_VARIANCE, STEEP_SHOULDER, CUT_SHORT = 0.5, 0.7, 0.3
+# Mass that piles up at a bound has such a shoulder too, as under a sparse Dirichlet prior. On the
+# log scale its side towards the bound, between these quantiles, is this many times the longer.
+PILE_LEVELS, PILED = (0.1, 0.5), 4.0
 FEWEST_DRAWS, MOST_DRAWS = 1000, 100_000
 # A column with so few values, such as a rare indicator, has no tail.
 FEW_VALUES = 10
@@ -57,7 +60,7 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
         wild = shoulder > STEEP_SHOULDER and further > CUT_SHORT
         wild |= min(shoulder, further) > NO_VARIANCE and errors[index] > UNSTABLE_SD
         if wild or errors[index] > UNSTABLE_SD:
-            cut_short = wild and further < NO_VARIANCE
+            cut_short = wild and further < NO_VARIANCE and not _is_piled(column)
             found.append(HeavyTail(layout.columns[index], index, bool(wild), bool(cut_short)))
     return found
 
@@ -80,6 +83,13 @@ def _shapes(column: NDArray[np.float64]) -> NDArray[np.float64]:
     with np.errstate(all="ignore"):
         sizes = np.quantile(np.abs(column - np.median(column)), TAIL_LEVELS)
         return np.diff(np.log(sizes)) / -np.diff(np.log1p(-np.array(TAIL_LEVELS)))
+
+
+@np.errstate(all="ignore")
+def _is_piled(column: NDArray[np.float64]) -> bool:
+    bound = min(column.min(), column.max(), key=lambda end: abs(end - np.median(column)))
+    logs = np.log(np.quantile(abs(column - bound), [*PILE_LEVELS, *TAIL_LEVELS[::2]]))
+    return bool(logs[1] - logs[0] > PILED * (logs[3] - logs[2]))
 
 
 def explored(tail: HeavyTail, values: NDArray[np.float64], chains: int) -> bool:
