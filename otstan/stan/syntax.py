@@ -170,6 +170,15 @@ class Source:
             yield range(span.start, comma)
             span = range(comma + 1, span.stop)
 
+    def members(self, opener: int) -> Iterator[range]:
+        """The types in a tuple's brackets. A comma between two bounds parts none."""
+        start = self.inside(opener).start
+        for item in self.split(self.inside(opener)):
+            words = [*self.outside(range(start, item.stop))]
+            if words.count("<") == words.count(">"):
+                yield range(start, item.stop)
+                start = item.stop + 1
+
     def inside(self, opener: int) -> range:
         return range(opener + 1, self.closer[opener])
 
@@ -304,7 +313,7 @@ class Source:
         index += 1
         parts: tuple[Declaration, ...] = ()
         if base == "tuple":
-            members = enumerate(self.split(self.inside(index)), 1)
+            members = enumerate(self.members(index), 1)
             parts = tuple(self._declaration(f"{name}.{k}", item.start)[0] for k, item in members)
             index = self.closer[index] + 1
         bounds = {}

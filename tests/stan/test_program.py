@@ -24,7 +24,7 @@ def test_declarations():
         """functions { real f(real x) { real local = x; return local; } }
         data { int<lower=0> N, K; // int hidden;
           array[N, max({K, 2})] vector<lower=-1, upper=f(N)>[K /* c */ + 1] v;
-          cov_matrix[K] S; tuple(int, array[2] real) t; }
+          cov_matrix[K] S; tuple(int<lower=0, upper=N>, array[2] real) t; }
         generated quantities { int a = 1, b = max(1, 2);
           for (i in {1, 2}) { real inner; } if (a > 1) { real c; } else a = 2; real last; }""",
     )

@@ -134,7 +134,7 @@ class _Lowering:
             return name, [array + source.code(range(start, span.stop))]
         members = [
             self._typed(item, columns.member(name, len(sizes), place), outer)
-            for place, item in enumerate(source.split(source.inside(start + 1)), 1)
+            for place, item in enumerate(source.members(start + 1), 1)
         ]
         return [names for names, _ in members], [kind for _, kinds in members for kind in kinds]
 
