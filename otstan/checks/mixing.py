@@ -18,6 +18,7 @@ from otstan.targets.layout import variable_of
 
 # Beyond this an R-hat has no meaningful digits.
 HUGE_RHAT = 100.0
+SHARES = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix")
 
 
 def chain_findings(
@@ -26,9 +27,9 @@ def chain_findings(
     """A run's faults, and its unstable columns. `values` holds its outputs, chain after chain."""
     layout, chains, found = density.layout, len(run.points), []
     count = layout.parameter_count
+    owner = getattr(density, "owner", density)
+    program = getattr(getattr(owner, "wrapped", owner), "program", None)
     if run.divergent:
-        owner = getattr(density, "owner", density)
-        program = getattr(getattr(owner, "wrapped", owner), "program", None)
         # Where the fit has changed the coordinates, to rewrite the program would not help.
         names = centred(program) if program and not run.kernel.changes else []
         found.append(Finding("diverged", (*names,), (run.divergent_share,)))
@@ -45,7 +46,9 @@ def chain_findings(
         )
     if found:
         return found + [Finding("stranded")] * run.stranded, []
-    tails = heavy_tails(values, layout)
+    declared = program.declarations("parameters") if program else ()
+    shares = [d.name for d in declared if d.base in SHARES or (d.lower, d.upper) == ("0", "1")]
+    tails = heavy_tails(values, layout, shares)
     wild = (tail for tail in tails if tail.wild and tail.column < count)
     if unexplored := tuple(tail.name for tail in wild if not explored(tail, values, chains)):
         found.append(Finding("unexplored", unexplored))

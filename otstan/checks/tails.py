@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from otstan.correction.resample import ROW_BLOCK
 from otstan.mcmc.convergence import by_columns, effective_size
-from otstan.targets.layout import Layout
+from otstan.targets.layout import Layout, variable_of
 
 # An sd with this standard error misses the truth by 10% about once in twenty times. The error is
 # that of the usual number of draws, unless there are more.
@@ -22,8 +23,8 @@ TAIL_LEVELS = (0.9, 0.975, 0.995)
 # Beyond a shape of one half there is no variance. A tail counts as beyond it if both shapes are,
 # or if the shoulder is far beyond and the rest may only have been cut short.
 NO_VARIANCE, STEEP_SHOULDER, CUT_SHORT = 0.5, 0.7, 0.3
-# Mass that piles up at a bound has such a shoulder too, as under a sparse Dirichlet prior. On the
-# log scale its side towards the bound, between these quantiles, is this many times the longer.
+# A probability that piles up at a bound, as under a sparse Dirichlet prior, has such a shoulder.
+# On the log scale its side towards the bound, between these quantiles, is this many times longer.
 PILE_LEVELS, PILED = (0.1, 0.5), 4.0
 FEWEST_DRAWS, MOST_DRAWS = 1000, 100_000
 # A column with so few values, such as a rare indicator, has no tail.
@@ -43,8 +44,13 @@ class HeavyTail:
     """Whether it starts like one, and then ends too soon."""
 
 
-def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
-    """The columns whose sd even exact draws would leave unstable, the worst first."""
+def heavy_tails(
+    values: NDArray[np.float64], layout: Layout, probabilities: Container[str] = ()
+) -> list[HeavyTail]:
+    """The columns whose sd even exact draws would leave unstable, the worst first.
+
+    `probabilities` are the variables that are known to lie between zero and one.
+    """
     values = values[:MOST_DRAWS]
     if len(values) < FEWEST_DRAWS or not values.size:
         return []
@@ -60,7 +66,8 @@ def heavy_tails(values: NDArray[np.float64], layout: Layout) -> list[HeavyTail]:
         wild = shoulder > STEEP_SHOULDER and further > CUT_SHORT
         wild |= min(shoulder, further) > NO_VARIANCE and errors[index] > UNSTABLE_SD
         if wild or errors[index] > UNSTABLE_SD:
-            cut_short = wild and further < NO_VARIANCE and not _is_piled(column)
+            piled = variable_of(layout.columns[index]) in probabilities and _is_piled(column)
+            cut_short = wild and further < NO_VARIANCE and not piled
             found.append(HeavyTail(layout.columns[index], index, bool(wild), bool(cut_short)))
     return found
 
@@ -87,8 +94,8 @@ def _shapes(column: NDArray[np.float64]) -> NDArray[np.float64]:
 
 @np.errstate(all="ignore")
 def _is_piled(column: NDArray[np.float64]) -> bool:
-    bound = min(column.min(), column.max(), key=lambda end: abs(end - np.median(column)))
-    logs = np.log(np.quantile(abs(column - bound), [*PILE_LEVELS, *TAIL_LEVELS[::2]]))
+    gaps = abs(column - np.median(column).round())
+    logs = np.log(np.quantile(gaps, [*PILE_LEVELS, *TAIL_LEVELS[::2]]))
     return bool(logs[1] - logs[0] > PILED * (logs[3] - logs[2]))
 
 

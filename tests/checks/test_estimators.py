@@ -103,8 +103,9 @@ def test_a_tail_is_explored_if_all_chains_visit_all_of_it(fault):
     assert explored(tail, values, chains=32) == (fault == "none")
 
 
-@pytest.mark.parametrize("side", [1, -1])
-def test_mass_piled_at_a_bound_is_no_tail_cut_short(side):
-    values = 1 + side * np.random.default_rng(1).gamma(0.13, size=(4000, 1))
-    (tail,) = heavy_tails(values, Layout(("x",), 1, 1))
-    assert tail.wild and explored(tail, values, chains=32)
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("shapes", [(0.13, 50), (50, 0.13)])
+def test_a_probability_piled_at_a_bound_is_no_tail_cut_short(shapes, declared):
+    values = np.random.default_rng(1).beta(*shapes, size=(4000, 1))
+    (tail,) = heavy_tails(values, Layout(("x",), 1, 1), ["x"] * declared)
+    assert tail.wild and explored(tail, values, chains=32) == declared
