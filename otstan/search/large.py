@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from otstan.job import Job
+from otstan.errors import BudgetExhausted
+from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.search.gaussian import UNINFORMED_SCALE, low_rank_rounds
 from otstan.search.peaks import CHORD
@@ -25,6 +28,8 @@ SHORT_ASCENT = 12
 # A Gaussian whose log ratios have this variance is tried from a short ascent too. That one is taken
 # only if it gains so many nats a dimension, which no real mode's weight could account for.
 POOR_VARIANCE, NECK_NATS = 10.0, 0.25
+# Chains then start at the highest of so many of its draws.
+TRIED_DRAWS = 8
 
 
 class End(NamedTuple):
@@ -99,14 +104,18 @@ def in_the_mass(job: Job, ends: list[End]) -> Iterator[tuple[TransportMap, Tenso
     density = job.density
 
     def fitted(point: Tensor) -> tuple[TransportMap, Tensor]:
-        *_, last = low_rank_rounds(density, narrow_gaussian(point), job.generator)
-        return last
+        first = narrow_gaussian(point)
+        rounds = low_rank_rounds(density, first, job.generator)
+        return within_budget(rounds, (first, point.new_full((2,), -math.inf)))
 
     for place, _, origin in ends:
         gaussian, ratios = fitted(place)
-        if not ratios.var() < POOR_VARIANCE:
-            early = ascend(density, origin[None], SHORT_ASCENT, limited=True).points[0]
-            other, others = fitted(early)
-            if others.mean() > ratios.mean() + NECK_NATS * density.dim:
-                gaussian, place = other, other.draw(1, job.generator)[0]
+        with suppress(BudgetExhausted):
+            if ratios.var() > POOR_VARIANCE:
+                early = ascend(density, origin[None], SHORT_ASCENT, limited=True).points[0]
+                other, others = fitted(early)
+                # Medians, since beside a wall one failed point would decide between means.
+                if others.median() > ratios.median() + NECK_NATS * density.dim:
+                    draws = other.draw(TRIED_DRAWS, job.generator)
+                    gaussian, place = other, draws[density(draws).argmax()]
         yield gaussian, place

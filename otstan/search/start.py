@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -129,14 +128,13 @@ def _large_start(job: Job, starts: Tensor, draws: Tensor | None, sure: int) -> S
     start = _scanned(job, Start([narrow_gaussian(summit)], [0.0], *effort, found.scattered, draws))
     if draws is not None or not start.finished:
         return start
-    with job.stage("training"), suppress(BudgetExhausted):
+    with job.stage("training"):
         gaussians, places = zip(*in_the_mass(job, found.ends), strict=True)
-        if (scattered := start.scattered) is not None:
-            # What the scan added differs from the first summit in one coordinate, and follows it.
-            added = scattered[len(places) :]
-            scattered = torch.cat([torch.stack(places), added.where(added != summit, places[0])])
-        start = replace(start, gaussians=[gaussians[0]], scattered=scattered)
-    return start
+    if (scattered := start.scattered) is not None:
+        # What the scan added differs from the first summit in one coordinate, and follows it.
+        added = scattered[len(places) :]
+        scattered = torch.cat([torch.stack(places), added.where(added != summit, places[0])])
+    return replace(start, gaussians=[gaussians[0]], scattered=scattered)
 
 
 def _finite_starts(job: Job, starts: Tensor) -> Tensor:
