@@ -33,6 +33,7 @@ from otstan.potentials.ridge import Ridge
 from otstan.sampling.drawer import Drawer
 from otstan.sampling.sample import Sample
 from otstan.sampling.sampler import CHECK_POINTS, Sampler
+from otstan.search.survey import scan_point
 from otstan.targets.density import Density
 from otstan.training.convex import can_regress, convex_rounds
 from otstan.training.modes import Share
@@ -198,6 +199,11 @@ def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Drawer, 
     given = Given(density, effects.labels.view(1, -1))
     if density.continuous and (flat := flat_directions(given, effects.modes.parts[0], None)):
         return sampler.found(Finding("improper", (*flat,))).climb(job)
+    if density.continuous and job.options.search != 0:
+        with job.stage("check"):
+            rounded = scan_point(given, effects.modes.parts[0].center).rounded()
+        if rounded:
+            return sampler.found(Finding("rounded", (*dict.fromkeys(rounded),))).climb(job)
     # The corrected draws come first: the map is trained with what they leave.
     learnt, sample = sampler.climb(job) if job.options.correct else (sampler, None)
 

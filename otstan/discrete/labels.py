@@ -92,6 +92,9 @@ class LabelDensity(DiscreteDensity):
         labels, continuous = self.split(points)
         return self._stan_points(self.one_hot(labels), continuous)
 
+    def blurred(self, points: Tensor) -> Tensor:
+        return self.wrapped.blurred(self._expanded(points))
+
     def _rest(self, whole: Tensor) -> Tensor:
         return torch.cat([whole[..., : self._span.start], whole[..., self._span.stop :]], dim=-1)
 
@@ -176,6 +179,9 @@ class ContinuousView(View):
 
     def initial_point(self, values: Mapping[str, Any], seed: int) -> Tensor:
         return self.owner.continuous_start(values, seed)
+
+    def blurred(self, points: Tensor) -> Tensor:
+        return self.owner.blurred(self.whole(points))
 
     def last_failure(self, point: Tensor) -> str:
         return self.owner.last_failure(self.whole(point[None])[0])

@@ -189,6 +189,9 @@ class Conditional(View):
         self.owner.generated_failure = self.owner.generated_failure or self.model.generated_failure
         return out
 
+    def blurred(self, points: Tensor) -> Tensor:
+        return self.model.blurred(points)
+
     def initial_point(self, values: Mapping[str, Any], seed: int) -> Tensor:
         continuous = {name: v for name, v in values.items() if name not in self.owner.levels}
         return self.model.initial_point(continuous, seed)

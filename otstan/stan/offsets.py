@@ -16,8 +16,8 @@ from otstan.stan import parameters
 from otstan.stan.engines import Instance
 from otstan.stan.rows import Array
 
-# A unit of z must move a value by this share of its size, which leaves z five digits.
-RESOLUTION = 1e-11
+# A unit of z must move a value by this share of its size, which leaves z two digits.
+RESOLUTION = 1e-14
 # Only points with a coordinate of the multiplier beyond this are examined.
 FAR = 8.0
 
