@@ -13,10 +13,12 @@ from otstan.correction.weights import weigh
 from otstan.errors import ArgumentError
 from otstan.job import running
 from otstan.maps.conditional import ConditionalMap
+from otstan.multilevel.choice import CLOSE, Multilevel
 from otstan.multilevel.marginal import Marginal
 from otstan.multilevel.necks import LARGEST_UNVISITED, missed_tails, unvisited_tails
 from otstan.options import Options
 from otstan.result import posterior_of
+from otstan.stan import open_model
 
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95])
 NECK = NormalHierarchy(40, 0.1)
@@ -263,3 +265,17 @@ def test_a_conflict_of_prior_and_data_has_both_its_modes(tmp_path):
     share = masses[logs < math.log(10)].sum()
     assert 0.02 < share < 0.98
     assert_levels(fit, fit.stan_variable("tau"), np.array([10]), np.array([share]))
+
+
+def test_hundreds_of_censored_values_get_curves(tmp_path):
+    program = """data { int N, M; vector[N] y; }
+    parameters { real mu; real<lower=0> sigma; vector<lower=30>[M] censored; }
+    model { y ~ normal(mu, sigma); censored ~ normal(mu, sigma); }"""
+    y = np.random.default_rng(1).normal(0, 25, 2000)
+    (tmp_path / "model.stan").write_text(program)
+    data = {"N": int((y < 30).sum()), "M": int((y >= 30).sum()), "y": y[y < 30]}
+    density = open_model(tmp_path / "model.stan", data)
+    with running(density, Options(seed=1), progress=False) as job:
+        found = Multilevel(job, None).best(eager=False)
+    # A Gaussian misses a logarithm of an exponential by 0.08 nats, which adds up to over 15.
+    assert found.divergence < CLOSE
