@@ -13,12 +13,12 @@ from otstan.checks.verdict import Finding
 from otstan.mcmc.convergence import rank_diagnostics
 from otstan.mcmc.runner import EFFECTIVE_SHARE, LARGEST_RHAT, Run
 from otstan.stan.centring import centred, rejects
+from otstan.stan.syntax import SIMPLEXES
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 
 # Beyond this an R-hat has no meaningful digits.
 HUGE_RHAT = 100.0
-SHARES = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix")
 
 
 def chain_findings(
@@ -47,7 +47,7 @@ def chain_findings(
     if found:
         return found + [Finding("stranded")] * run.stranded, []
     declared = program.declarations("parameters") if program else ()
-    shares = [d.name for d in declared if d.base in SHARES or (d.lower, d.upper) == ("0", "1")]
+    shares = [d.name for d in declared if d.base in SIMPLEXES or (d.lower, d.upper) == ("0", "1")]
     tails = heavy_tails(values, layout, shares)
     wild = (tail for tail in tails if tail.wild and tail.column < count)
     if unexplored := tuple(tail.name for tail in wild if not explored(tail, values, chains)):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otstan.maps.continuous import TransportMap, standard_normal
+from otstan.maps.continuous import TransportMap, block_rows, standard_normal
 from otstan.maps.mixture import Mixture, categorical, uniform
 from otstan.potentials.quadratic import identity
 from otstan.records import Record
@@ -160,7 +160,7 @@ class Blend(Proposal):
     def _mixed(self, points: Tensor, log_main: Tensor) -> Tensor:
         dim, squares = points.shape[1], points.new_empty(len(self.shares), len(points))
         inverses = torch.linalg.solve_triangular(self.factors, identity(points), upper=False)
-        size = max(1, BLOCK_VALUES // self.centers.numel())
+        size = block_rows(max(1, BLOCK_VALUES // self.centers.numel()), points.device)
         for block, part in zip(points.split(size), squares.split(size, 1), strict=True):
             gaps = block.mT.contiguous() - self.centers[:, :, None]
             part.copy_((inverses @ gaps).square_().sum(1))

@@ -13,7 +13,7 @@ from otstan.errors import ArgumentError
 from otstan.stan.engines import Instance
 from otstan.stan.parameters import unconstrained_slices
 from otstan.stan.rows import Array
-from otstan.stan.syntax import Declaration
+from otstan.stan.syntax import SIMPLEXES, Declaration
 
 # Six figures leave a relative error of 5e-6 in each value; more than this is not rounding.
 ROUNDING = 1e-3
@@ -130,7 +130,7 @@ def to_points(instance: Instance, rows: Array, seed: int) -> Array:
 def _repair(declaration: Declaration, values: Array) -> Array:
     """The nearby value that meets the type's equalities, which Stan checks to 1e-8."""
     base = declaration.base
-    if base in ("simplex", "row_stochastic_matrix", "column_stochastic_matrix"):
+    if base in SIMPLEXES:
         values = np.maximum(values, np.finfo(float).tiny)
         return values / values.sum(-2 if base.startswith("column") else -1, keepdims=True)
     if base in ("unit_vector", "cholesky_factor_corr"):

@@ -27,7 +27,7 @@ class Shifted:
     """A parameter with an offset, whose multiplier depends on other parameters."""
 
     instance: Instance
-    name: str
+    columns: list[int]
     own: slice
     scales: list[int]
     """The coordinates that its multiplier depends on."""
@@ -37,12 +37,9 @@ class Shifted:
         if rows.any():
             both = np.stack([points[rows]] * 2)
             both[1, :, self.own] += 1
-            batch, variable = (
-                self.instance.parameters_only(),
-                self.instance.layout.variables[self.name],
-            )
+            batch = self.instance.parameters_only()
             values = batch.constrain(both.reshape(-1, batch.dim), transformed=False)[0]
-            here, moved = np.split(values[:, variable.start_idx : variable.end_idx], 2)
+            here, moved = np.split(values[:, self.columns], 2)
             with np.errstate(all="ignore"):
                 rows[rows.copy()] = (abs(moved - here) < RESOLUTION * abs(here)).any(1)
         return rows
@@ -50,12 +47,13 @@ class Shifted:
 
 def shifted(instance: Instance) -> list[Shifted]:
     declared = instance.recipe.program.declarations("parameters") if instance.recipe else ()
-    found = []
-    for declaration in declared:
-        if declaration.offset and declaration.multiplier:
-            slices = parameters.unconstrained_slices(instance)
-            used = (slices[w] for w in re.findall(r"\w+", declaration.multiplier) if w in slices)
-            scales = [index for own in used for index in range(own.start, own.stop)]
-            if scales and declaration.name in slices:
-                found.append(Shifted(instance, declaration.name, slices[declaration.name], scales))
+    affine = {d.name: d.multiplier for d in declared if d.offset and d.multiplier}
+    if not affine:
+        return []
+    slices, found = parameters.unconstrained_slices(instance), []
+    for name, multiplier in affine.items():
+        used = (slices[word] for word in re.findall(r"\w+", multiplier) if word in slices)
+        scales = [index for own in used for index in range(own.start, own.stop)]
+        if scales and name in slices:
+            found.append(Shifted(instance, instance.layout.select(name), slices[name], scales))
     return found

@@ -12,6 +12,8 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 GENERATED = "generated quantities"
+# The types that are made of probabilities which sum to one.
+SIMPLEXES = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix")
 
 _TOKEN = re.compile(
     r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/)
