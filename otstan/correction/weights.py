@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -123,7 +123,8 @@ def weigh(density: Density, proposal: Proposal, count: int, generator: torch.Gen
             chunks.append(proposal.propose(sizes[len(chunks)], generator))
 
     propose_next()
-    values = [density(chunks[index].points, propose_next) for index in range(len(sizes))]
+    evaluate = partial(density.evaluate, gradient=False, meanwhile=propose_next, pooled=True)
+    values = [evaluate(chunks[index].points)[0] for index in range(len(sizes))]
     rows = [(c.points, v, c.log_proposal, c.log_map) for c, v in zip(chunks, values, strict=True)]
     return Pool(*map(torch.cat, zip(*rows, strict=True)))
 

@@ -35,6 +35,7 @@ from otstan.stan.collapse import Collapsed, collapsed
 from otstan.stan.data import check_data
 from otstan.stan.draws import read_points
 from otstan.stan.engines import Instance, Recipe
+from otstan.stan.plain import Plain
 from otstan.stan.program import PathLike, Program
 from otstan.stan.rows import Array
 from otstan.stan.threads import available_cores
@@ -130,6 +131,10 @@ class StanDensity(Density):
         built = self._instance.without_generated.built
         return collapsed(built) if built and self._usual_cost > LEAST_COLLAPSED_COST else None
 
+    @cached_property
+    def _plain(self) -> Plain:
+        return Plain(self._instance, self._propto)
+
     @property
     def cost(self) -> float:  # type: ignore[override]
         share = self._collapsed.share if self._collapsed and self._collapsed.trusted else 1.0
@@ -152,6 +157,16 @@ class StanDensity(Density):
         if self._shifted:
             values = values.masked_fill(self.blurred(points), torch.nan)
         return values, slopes
+
+    def _pooled(self, points: Tensor, meanwhile: Callable[[], None] | None) -> Tensor:
+        if not self._plain.trusted:
+            return super()._pooled(points, meanwhile)
+        host = self._host(points)
+        if meanwhile:
+            meanwhile()
+        if (values := self._plain.values(host, hasty=IN_HASTE.get())) is None:
+            return super()._pooled(points, None)
+        return points.new_tensor(values).masked_fill(self.blurred(points), torch.nan)
 
     def blurred(self, points: Tensor) -> Tensor:
         host, rows = self._host(points), np.zeros(len(points), dtype=bool)

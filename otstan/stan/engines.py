@@ -61,7 +61,7 @@ class Instance:
     recipe: Recipe | None
     _variants: dict[str, Batch] = field(default_factory=dict)
 
-    def _rewritten(self, change: Callable[[str], str]) -> Batch:
+    def rewritten(self, change: Callable[[str], str]) -> Batch:
         """The model of a changed program. A compiled one stays as it is, to spare a build."""
         recipe = self.recipe
         if recipe is None or recipe.engine != "embedded":
@@ -78,17 +78,13 @@ class Instance:
 
         A compiled model obeys the flags that skip blocks.
         """
-        return self._rewritten(lambda text: rewrite.with_blocks(text, tuple(bodies.items())))
+        return self.rewritten(lambda text: rewrite.with_blocks(text, tuple(bodies.items())))
 
     @cached_property
     def hasty(self) -> Batch:
         """The model with a low limit on its ODE solvers' steps, if the engine can run that."""
-
-        def change(text: str) -> str:
-            return rewrite.with_step_limit(rewrite.without_blocks(text, GENERATED), HASTY_STEPS)
-
         try:
-            return self._rewritten(change)
+            return self.rewritten(hastened)
         except OtstanError:
             return self.without_generated
 
@@ -102,6 +98,10 @@ class Instance:
         return self.variant(
             bodies if declarations is None else bodies | {"parameters": declarations}
         )
+
+
+def hastened(text: str) -> str:
+    return rewrite.with_step_limit(rewrite.without_blocks(text, GENERATED), HASTY_STEPS)
 
 
 def build(recipe: Recipe) -> Instance:

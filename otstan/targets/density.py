@@ -80,6 +80,10 @@ class Density(ABC):
             meanwhile()
         return self._evaluate(points, gradient)
 
+    def _pooled(self, points: Tensor, meanwhile: Callable[[], None] | None) -> Tensor:
+        """Values that serve only as weights. A model with a quicker way to those overrides it."""
+        return self._overlapped(points, False, meanwhile)[0]
+
     @abstractmethod
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> NDArray[np.float64]:
         """The (n, columns) constrained values of `layout`. What cannot be computed is NaN.
@@ -200,11 +204,13 @@ class Density(ABC):
         gradient: bool,
         meanwhile: Callable[[], None] | None = None,
         hasty: bool = False,
+        pooled: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
         """Count and evaluate a batch, and keep each failure to its own row.
 
         With `hasty`, a very costly point may fail too. That suits searching and training, but
-        never the weights of a check or a correction.
+        never the weights of a check or a correction. `pooled` values have no gradient, and may
+        differ from the others by a solver's tolerance, which weights can bear and chains cannot.
         """
         if (count := points.shape[0]) > self.allowance:
             raise BudgetExhausted
@@ -212,7 +218,10 @@ class Density(ABC):
         points = points.detach() if points.requires_grad else points
         outer = IN_HASTE.set(hasty or IN_HASTE.get())
         try:
-            values, gradients = self._overlapped(points, gradient, meanwhile)
+            if pooled:
+                values, gradients = self._pooled(points, meanwhile), None
+            else:
+                values, gradients = self._overlapped(points, gradient, meanwhile)
         finally:
             IN_HASTE.reset(outer)
         if self.observer:

@@ -210,7 +210,7 @@ def regression_rounds(
     best, mark, overlap = math.inf, math.inf, -math.inf
     for index in range(ROUNDS):
         drawn = Defensive(transport, TRAINING_SHARES).propose(count, job.generator)
-        values = density.hastily(drawn.points)
+        values = density.evaluate(drawn.points, gradient=False, hasty=True, pooled=True)[0]
         pool = Pool(drawn.points, values, drawn.log_proposal, drawn.log_map)
         if not pool.ess:
             return

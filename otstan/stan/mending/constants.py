@@ -32,6 +32,12 @@ def with_constants_forgotten(source: Source) -> str:
     return apply(source, [*edits, *_Generated.after_parameters(source, GENERATED).edits()])
 
 
+def branches_on_parameters(source: Source) -> bool:
+    """Whether a branch, a loop or an integer of the density may differ from point to point."""
+    flow = _Flow.after_parameters(source, "model")
+    return any(map(flow._is_decided_late, flow.bodies))
+
+
 class _Flow:
     """Variables of one name count as one, which only ever adds statements that change nothing."""
 
