@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otstan.checks.ridges import USUAL_COST, ridge_points
-from otstan.correction.resample import output_scores, resample
+from otstan.correction.resample import ROW_BLOCK, output_scores, resample
 from otstan.correction.weights import Pool
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture, uniform
@@ -138,6 +138,14 @@ def stray_mass(
     return points[stray]
 
 
+def _largest_scores(points: Tensor, weights: Tensor) -> Tensor:
+    """Each row's largest z-score, by blocks that stay in the cache."""
+    mean, blocks = weights @ points, points.split(ROW_BLOCK)
+    pairs = zip(weights.split(ROW_BLOCK), blocks, strict=True)
+    sd = torch.stack([own @ (block - mean).square_() for own, block in pairs]).sum(0).sqrt()
+    return torch.cat([(block - mean).div_(sd).abs_().amax(1) for block in blocks]).nan_to_num(0)
+
+
 def missed_share(
     density: Density,
     proposal: Proposal,
@@ -156,9 +164,7 @@ def missed_share(
     They move in the coordinates of `changes`, and a tail is that of a `leading` coordinate.
     """
     view = Changed(density, changes) if changes else density
-    gaps = pool.points[:, leading] - pool.weights @ pool.points[:, leading]
-    sd = (pool.weights @ gaps.square()).sqrt()
-    extremity = (gaps / sd).abs().amax(1).nan_to_num(0).clamp(max=FARTHEST_TILT)
+    extremity = _largest_scores(pool.points[:, leading], pool.weights).clamp(max=FARTHEST_TILT)
     typical = pool.weights @ extremity
     tilt = ((extremity / typical).clamp(min=1) ** TILT_POWER).nan_to_num(1)
     tilted = replace(pool, log_density=pool.log_density + tilt.log())

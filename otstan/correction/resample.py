@@ -109,7 +109,7 @@ def grow_pool(
         growth = SIZE_STEP * shortfall if shortfall > 1 else 1.5
         extra = math.ceil(len(pool) * (min(growth, LARGEST_GROWTH) - 1))
         extra = min(extra, LARGEST_POOL * draws - len(pool))
-        pool += weigh(density, proposal, extra, generator)
+        pool = weigh(density, proposal, extra, generator, pool)
     return pool, False
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -111,22 +113,47 @@ class Pool:
         return self.ess > 0 and (self.harmless_tail or self.pareto_k <= PARETO_LIMIT)
 
 
-def weigh(density: Density, proposal: Proposal, count: int, generator: torch.Generator) -> Pool:
-    """Draw from the proposal and evaluate the density, without gradients."""
-    sizes = [min(CHUNK_POINTS, count - done) for done in range(0, count, CHUNK_POINTS)]
+def weigh(
+    density: Density,
+    proposal: Proposal,
+    count: int,
+    generator: torch.Generator,
+    earlier: Pool | None = None,
+) -> Pool:
+    """Draw from the proposal and evaluate the density, without gradients.
+
+    The points follow those of an `earlier` pool from the same proposal.
+    """
     if count > density.allowance:
         raise BudgetExhausted
-    chunks: list[Proposed] = []
+    sizes = deque(min(CHUNK_POINTS, count - done) for done in range(0, count, CHUNK_POINTS))
+    chunks: deque[Proposed] = deque()
 
     def propose_next() -> None:
-        if len(chunks) < len(sizes):
-            chunks.append(proposal.propose(sizes[len(chunks)], generator))
+        chunks.append(proposal.propose(sizes.popleft(), generator))
 
-    propose_next()
-    evaluate = partial(density.evaluate, gradient=False, meanwhile=propose_next, pooled=True)
-    values = [evaluate(chunks[index].points)[0] for index in range(len(sizes))]
-    rows = [(c.points, v, c.log_proposal, c.log_map) for c, v in zip(chunks, values, strict=True)]
-    return Pool(*map(torch.cat, zip(*rows, strict=True)))
+    def parts() -> Iterator[tuple[Tensor, ...]]:
+        if earlier:
+            yield earlier.points, earlier.log_density, earlier.log_proposal, earlier.log_map
+        propose_next()
+        while chunks:
+            new, more = chunks.popleft(), propose_next if sizes else None
+            values = density.evaluate(new.points, gradient=False, meanwhile=more, pooled=True)
+            yield new.points, values[0], new.log_proposal, new.log_map
+
+    return Pool(*stacked(parts(), count + len(earlier or ())))
+
+
+def stacked(parts: Iterable[Sequence[Tensor]], count: int) -> list[Tensor]:
+    """Each part's tensors below the last part's, `count` rows in all. No part is held for long."""
+    wholes: list[Tensor] = []
+    done = 0
+    for part in parts:
+        wholes = wholes or [own.new_empty(count, *own.shape[1:]) for own in part]
+        for whole, own in zip(wholes, part, strict=True):
+            whole[done : done + len(own)] = own
+        done += len(part[0])
+    return wholes
 
 
 def pareto_shape(excess: Tensor) -> float:

@@ -179,7 +179,7 @@ class Attempt:
             while self._undecided(bias, len(pool)):
                 if len(pool) >= MOST_CHECK_POINTS or job.density.allowance < 2 * len(pool):
                     break
-                pool += weigh(job.density, own, len(pool), job.generator)
+                pool = weigh(job.density, own, len(pool), job.generator, pool)
                 bias = audit(job.density, pool, job.seed())
             self.pool = pool if shared else self.weighed()
             # The map's own pool cannot show a mode that it leaves out, or a gap between its cells.
@@ -261,11 +261,13 @@ class Attempt:
     def _resampled(self) -> Sample | None:
         job, sampler = self.job, self.sampler
         draws, batches = job.options.draws, math.ceil(job.options.draws / BATCH_DRAWS)
+        with job.stage("correction"):
+            points = self.weighed().points.new_empty(draws, job.density.dim)
         parts, total = [], 0
-        for size in (draws // batches + (i < draws % batches) for i in range(batches)):
+        for rows in points.tensor_split(batches):
             with job.stage("correction"):
                 pool, sound = grow_pool(
-                    job.density, sampler.proposal, self.weighed(), size, job.generator
+                    job.density, sampler.proposal, self.weighed(), len(rows), job.generator
                 )
             self.pool = pool
             if not sound:
@@ -273,14 +275,14 @@ class Attempt:
                 return None
             if not self._vouch():
                 return None
-            chosen = resample(pool, size, job.generator)
-            picked = (own.index_select(0, chosen) for own in (pool.points, pool.log_density))
-            parts.append((*picked, chosen + total))
+            chosen = resample(pool, len(rows), job.generator)
+            torch.index_select(pool.points, 0, chosen, out=rows)
+            parts.append((pool.log_density.index_select(0, chosen), chosen + total))
             total += len(pool)
             self._learn(log_mass=(pool.log_mass, pool.log_mass_error))
             self.pool = None
             del pool
-        drawn = tuple(map(torch.cat, zip(*parts, strict=True)))
+        drawn = points, *map(torch.cat, zip(*parts, strict=True))
         return from_pool(job, drawn, total, self.sampler.findings, sampler.audit)
 
     def _vouch(self) -> bool:

@@ -45,6 +45,6 @@ def checked(
         first = FIRST_POINTS if enough else CHECK_POINTS
         pool = weigh(job.density, proposal, first, job.generator)
         if enough and not enough(pool):
-            pool += weigh(job.density, proposal, CHECK_POINTS - first, job.generator)
+            pool = weigh(job.density, proposal, CHECK_POINTS - first, job.generator, pool)
     job.log(family, pool.divergence)
     return pool
