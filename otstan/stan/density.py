@@ -120,7 +120,8 @@ class StanDensity(Density):
         # stanli has only propto=True, and gets its constants from a rewritten program.
         self._propto = self.engine == "embedded" or not self._constants
         self._full: StanDensity | None = None
-        self._bulk, self._shifted = BulkWriter(instance), offsets.shifted(instance)
+        self._bulk = {kept: BulkWriter(instance, generated=kept) for kept in (False, True)}
+        self._shifted = offsets.shifted(instance)
 
     @cached_property
     def _usual_cost(self) -> float:
@@ -177,13 +178,15 @@ class StanDensity(Density):
     def outputs(self, points: Tensor, seed: int, generated: bool = True) -> Array:
         """Without `generated`, only the first `layout.generated_start` columns."""
         host, layout, instance = self._host(points), self.layout, self._instance
-        if generated and layout.generated_start < len(layout.headers):
+        generated = generated and layout.generated_start < len(layout.headers)
+        spare = None if generated else self._collapsed
+        if (bulk := self._bulk[generated].constrain(host, spare)) is not None:
+            return bulk
+        if generated:
             out, failures = instance.batch.constrain(host, transformed=True, seed=seed)
             if failures:
                 rows = sorted(failures)
                 out[rows, : layout.generated_start] = self.outputs(points[rows], seed, False)
-        elif (bulk := self._bulk.constrain(host, self._collapsed)) is not None:
-            return bulk
         else:
             out, failures = instance.without_generated.constrain(host, transformed=True)
             if failures:

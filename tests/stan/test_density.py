@@ -52,11 +52,15 @@ def test_batches_of_no_points_and_of_the_wrong_width(load, normal_points):
         density(normal_points(3, 2))
 
 
-def test_bulk_constraining_changes_nothing(load, normal_points, monkeypatch):
+@pytest.mark.parametrize(
+    "generated", ["", "vector[3] v = t * [x, 1]'; int k = 0; for (i in 1:3) k += v[i] > w[i];"]
+)
+def test_bulk_constraining_changes_nothing(load, normal_points, monkeypatch, generated):
     density = load(
         """parameters { simplex[3] w; array[2] matrix<lower=0>[2, 3] m; real x; }
         transformed parameters { real<upper=50> twice = 2 * x; matrix[3, 2] t = m[2]'; }
         model { x ~ std_normal(); }"""
+        f"generated quantities {{ {generated} }}"
     )
     points = normal_points(500, density.dim)
     throwing = torch.cat([points, 30 + 0 * points[:1]])
@@ -65,11 +69,19 @@ def test_bulk_constraining_changes_nothing(load, normal_points, monkeypatch):
     monkeypatch.setattr(bulk, "SAVED_SECONDS", np.inf)
     monkeypatch.setattr(bulk, "CHEAP_ROW_SECONDS", np.inf)
     with ThreadPoolExecutor(1) as pool:
-        elsewhere = pool.submit(density._bulk.constrain, points.numpy()).result()
+        elsewhere = pool.submit(density._bulk[bool(generated)].constrain, points.numpy()).result()
     np.testing.assert_array_equal(elsewhere, usual[0])
     for rows, expected in zip((points, throwing), usual, strict=True):
         np.testing.assert_array_equal(density.outputs(rows, 1), expected)
     assert np.isnan(usual[1][-1, -1]) and "twice" in density.generated_failure
+
+
+def test_bulk_constraining_leaves_random_numbers_to_the_seed(load, normal_points, monkeypatch):
+    density, points = load(RANDOM), normal_points(500, 1).abs()
+    usual = density.outputs(points, 1)
+    monkeypatch.setattr(bulk, "SAVED_SECONDS", np.inf)
+    monkeypatch.setattr(bulk, "CHEAP_ROW_SECONDS", np.inf)
+    np.testing.assert_array_equal(density.outputs(points, 1), usual)
 
 
 def test_threads_change_nothing(load, normal_points, eager_threads):
