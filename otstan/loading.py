@@ -124,6 +124,7 @@ def _density(saved: SavedFit, data_json: str | None, threads: int | None) -> Den
                 seed=model.seed,
                 columns=model.layout,
             )
+            stan.plain = model.plain
             density = stan if model.discrete is None else _wrapped(stan, model.discrete)
         except OtstanError as error:
             reasons.append(str(error))

@@ -38,6 +38,8 @@ class SavedModel:
     log_constant: float | None = None
     levels: dict[str, dict[int, float]] = field(default_factory=dict)
     """The share of the saved draws at each level of each discrete column."""
+    plain: bool = True
+    """False if the model's plain values were seen to differ from its usual ones."""
 
 
 @dataclass(frozen=True)

@@ -20,34 +20,24 @@ from otstan.stan.syntax import Source, Statement
 ENTRY, OPERATOR, FUNCTION, ELEMENT, ELEMENT_FUNCTION = 1.0, 0.004, 0.03, 0.0005, 0.005
 SOLVER, FACTORISATION = 200.0, 0.003
 UNKNOWN_TRIPS = 10
-DENSITY_BLOCKS = ("transformed parameters", "model")
-_SOLVES = re.compile(r"(integrate|ode|dae|solve|algebra_solver|laplace)(_|$)")
+_INTEGRATES = re.compile(r"(integrate|ode|dae)(_|$)")
+_SOLVES = re.compile(r"(solve|algebra_solver|laplace)(_|$)")
 _FACTORISES = re.compile(
     r"cholesky_decompose|inverse|determinant|eigen|mdivide|multi_normal$|_exp$"
 )
 
 
-def microseconds(source: Source, data: Mapping[str, Any]) -> float:
-    reader = _Reader(source, data)
+def microseconds(source: Source, data: Mapping[str, Any], *, integrals: bool = True) -> float:
+    """Without `integrals`, differential equations and quadratures count as free."""
+    reader = _Reader(source, data, integrals)
     for block in ("data", "transformed data", "parameters"):
         reader.cost(source.body(block))
-    return ENTRY + sum(reader.cost(source.body(b)) for b in DENSITY_BLOCKS)
-
-
-def solves(source: Source) -> bool:
-    """Whether the density calls one of Stan's solvers."""
-    spans = [source.blocks.get(block, range(0)) for block in DENSITY_BLOCKS]
-    for span in spans:
-        named = {re.sub(r"_lu?p[dm]f$", "", source.words[k]) for k in span}
-        reached = (f.span for f in source.functions if re.sub(r"_lp[dm]f$", "", f.name) in named)
-        spans += [own for own in reached if own not in spans]
-    called = set().union(*map(source.called, spans)) - {f.name for f in source.functions}
-    return any(map(_SOLVES.match, called))
+    return ENTRY + sum(reader.cost(source.body(b)) for b in ("transformed parameters", "model"))
 
 
 class _Reader:
-    def __init__(self, source: Source, data: Mapping[str, Any]) -> None:
-        self.source = source
+    def __init__(self, source: Source, data: Mapping[str, Any], integrals: bool) -> None:
+        self.source, self.integrals = source, integrals
         self.integers = {name: value for name, value in data.items() if isinstance(value, int)}
         self.shapes = {n: v.shape for n, v in data.items() if isinstance(v, np.ndarray)}
         # A size that cannot be read is most often the number of observations.
@@ -99,6 +89,8 @@ class _Reader:
                 body = self.bodies.pop(own[0])
                 total += self.cost(body)
                 self.bodies[own[0]] = body
+            elif _INTEGRATES.match(name):
+                total += SOLVER * self.integrals
             elif _SOLVES.match(name):
                 total += SOLVER
             else:

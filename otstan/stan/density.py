@@ -116,6 +116,8 @@ class StanDensity(Density):
         self.seed: int = recipe.seed if recipe else model.seed
         self.generated_failure = ""
         """Stan's message for the first draw whose outputs it could not compute."""
+        self.plain = True
+        """Whether pools may take plain values. It sways the draws, so copies inherit it."""
         self._constants = recipe.constants if recipe else constants
         # stanli has only propto=True, and gets its constants from a rewritten program.
         self._propto = self.engine == "embedded" or not self._constants
@@ -160,12 +162,13 @@ class StanDensity(Density):
         return values, slopes
 
     def _pooled(self, points: Tensor, meanwhile: Callable[[], None] | None) -> Tensor:
-        if not self._plain.trusted:
+        if not (self.plain and self._plain.trusted):
             return super()._pooled(points, meanwhile)
         host = self._host(points)
         if meanwhile:
             meanwhile()
         if (values := self._plain.values(host, hasty=IN_HASTE.get())) is None:
+            self.plain = False
             return super()._pooled(points, None)
         return points.new_tensor(values).masked_fill(self.blurred(points), torch.nan)
 
@@ -339,7 +342,8 @@ class StanDensity(Density):
     def __reduce__(self) -> tuple[Any, ...]:
         model = self._instance.batch.model
         source = self._instance.recipe or (model.lib_path, model.data, model.seed)
-        state = {key: getattr(self, key) for key in ("evaluations", "limit", "generated_failure")}
+        kept = "evaluations", "limit", "generated_failure", "plain"
+        state = {key: getattr(self, key) for key in kept}
         return _rebuild, (source, self.threads, self._constants), state
 
 

@@ -29,12 +29,15 @@ from otstan.stan.syntax import GENERATED, Source, parse
 # A solver's steps depend on its sensitivities, so the two values differ by about its tolerance.
 # An error of so many nats moves no mean by more than half as many sd.
 NATS = 0.005
-# One row in so many is repeated, unless it is further below the best than the posterior spreads.
+# One row in so many is repeated. It may differ if both values are further below the best than the
+# posterior spreads.
 WATCHED_ROWS, RELEVANT_NATS = 256, 20.0
+# All but the integrals runs several times slower as an output, so may be this share of the cost.
+LARGEST_REST = 0.05
 # The outputs of a piece of a pool hold at most about so many numbers.
 PIECE_NUMBERS = 2**20
 TRANSFORMED, SUM = "transformed parameters", "otstan_sum"
-_COMPARISONS = frozenset(["<", ">", "<=", ">=", "==", "!=", "?", "!"])
+_MAKES_INTEGERS = re.compile(r"[<>=!]=|[<>?!]|int_step|rank|(is|sort_indices|logical)_\w+")
 
 
 class Plain:
@@ -56,15 +59,18 @@ class Plain:
             return None
         if (sound := np.isfinite(values)).any():
             best = np.where(sound, values, -math.inf).argmax()
-            near = sound & (values > values[best] - RELEVANT_NATS - points.shape[1])
-            watched = np.append(best, np.flatnonzero(near)[::WATCHED_ROWS])
-            usual = instance.hasty if hasty else instance.without_generated
-            wanted = _values(usual, points[watched], self._propto)
+            watched = np.append(best, np.flatnonzero(sound)[::WATCHED_ROWS])
+            floor = values[best] - RELEVANT_NATS - points.shape[1]
+            # Far points are often stiff, and not worth the program's own limit on steps.
+            near, wanted = values[watched] > floor, np.empty(len(watched))
+            for rows, usual in ((near, instance.without_generated), (~near, instance.hasty)):
+                wanted[rows] = _values(usual, points[watched[rows]], self._propto)
             if self._dropped is None:
                 # Rounded, so that it is the same whichever point came first.
                 self._dropped = round(float(whole(points[[best]])[0] - wanted[0]), 6)
             values -= self._dropped
-            self.trusted = bool((abs(values[watched] - wanted) < NATS).all())
+            far = ~near & ~(wanted > floor - self._dropped)
+            self.trusted = bool((far | (abs(values[watched] - wanted) < NATS)).all())
         # A solution that grazes a bound may cross it only without its sensitivities. One that ran
         # out of steps would do so again, at many times the cost.
         values[~sound] = _values(instance.hasty, points[~sound], self._propto)
@@ -78,7 +84,7 @@ class Plain:
             return quick(points), partial(quick, gradient=True)
         prepared = hastened if hasty else lambda text: rewrite.without_blocks(text, GENERATED)
         summed = instance.rewritten(lambda text: with_target_written(prepared(text)))
-        pieces = math.ceil(len(points) * summed.columns(True, False).width / PIECE_NUMBERS)
+        pieces = 1 + len(points) * summed.columns(True, False).width // PIECE_NUMBERS
         rows = (summed.constrain(p, transformed=True)[0] for p in np.array_split(points, pieces))
         jacobians = _values(instance.parameters_only(), points)
         return np.concatenate([r[:, -1].copy() for r in rows]) + jacobians, partial(_values, summed)
@@ -91,13 +97,20 @@ def _values(batch: Batch, points: Array, propto: bool = True, *, gradient: bool 
 def _suits(recipe: Recipe) -> bool:
     """Whether plain values are quicker, and differ from the usual ones by one constant."""
     source = parse(rewrite.without_blocks(recipe.text, GENERATED))
-    if recipe.engine == "embedded" and not cost.solves(source):
-        return False
+    if recipe.engine == "embedded":
+        rest, whole = (
+            cost.microseconds(source, recipe.data.values, integrals=i) for i in (False, True)
+        )
+        if rest > LARGEST_REST * whole:
+            return False
     dropping = [c for c in source.calls if c.statement or c.name.endswith(("_lupdf", "_lupmf"))]
     spans = [call.statement or source.inside(call.index + 1) for call in dropping]
     hidden = any(span.start in source.blocks.get("functions", ()) for span in spans)
-    compares = any(source.words[k] in _COMPARISONS for span in spans for k in span)
-    return not (dropping and (hidden or compares or branches_on_parameters(source)))
+    # A term counts as constant if it depends on the parameters through an integer alone.
+    words = {source.words[k] for span in spans for k in span}
+    counting = {f.name for f in source.functions if "int" in source.code(f.result)}
+    counts = any(word in counting or _MAKES_INTEGERS.fullmatch(word) for word in words)
+    return not (dropping and (hidden or counts or branches_on_parameters(source)))
 
 
 @lru_cache(maxsize=64)

@@ -1,11 +1,14 @@
 """Plain values are the density of the program as written, or are not used."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from scipy import integrate, stats
 
 import otstan
+from otstan.result import posterior_of
 from otstan.stan import compiled, engines, plain
 
 FUNCTIONS = """
@@ -13,6 +16,7 @@ vector decay(real t, vector y, real k) { return -k * y; }
 real left(real k) { return ode_rk45_tol(decay, [1.0]', 0, {1.0}, 1e-9, 1e-9, 100000, k)[1, 1]; }
 real seen_lpdf(real y, real k) { return normal_lupdf(y | left(k), 0.1); }
 real whole_lpdf(real y, real k) { return normal_lpdf(y | left(k), 0.1); }
+int far(real k) { return k > 15; }
 real pulled_lp(real k) { target += -k; return k; }
 """
 SOLVED = "0.4 ~ normal(left(k), 0.1);"
@@ -66,6 +70,9 @@ def test_values_are_those_of_the_closed_form(load, normal_points, monkeypatch, t
         program(f"{SOLVED} if (k > 15) 0 ~ normal(0, 9);"),
         program(f"{SOLVED} 0 ~ normal(0, k > 15 ? 9 : 1);"),
         program(f"int n = k > 15; {SOLVED} 0 ~ normal(0, 1 + n);"),
+        program(f"{SOLVED} 0 ~ normal(0, 1 + far(k));"),
+        program(f"{SOLVED} 0 ~ normal(0, 1 + int_step(k - 15));"),
+        program(f"{SOLVED} for (i in 1:2000) 0.001 * i ~ normal(k, 100);"),
         program("0.4 ~ seen(k);"),
         program(f"{SOLVED} k ~ normal(0, 1) T[0,];"),
         program(f"{SOLVED} target += target();"),
@@ -89,16 +96,35 @@ def test_a_constraint_of_a_transformed_parameter_is_a_wall(load, normal_points):
     assert density._plain.trusted
 
 
-def test_a_loose_solver_hands_back_to_the_usual_model(load, normal_points):
-    text = program("0.4 ~ normal(left(k), 1e-5);")
+def loose(sd):
+    text = program(f"k ~ exponential(1); 0.4 ~ normal(left(k), {sd});")
     # Only the sensitivity is large enough for this absolute tolerance to shorten the steps.
-    text = text.replace("-k * y", "-1e4 * k * y").replace(
+    return text.replace("-k * y", "-1e4 * k * y").replace(
         "1e-9, 100000, k", "1e-2, 100000, k / 1e4"
     )
-    density, points = load(text), 0.1 * normal_points(300, 1)
+
+
+def test_a_loose_solver_hands_back_to_the_usual_model(load, normal_points):
+    density, points = load(loose(1e-5)), 0.1 * normal_points(300, 1)
     assert density._plain.trusted
     assert torch.equal(pooled(density, points), density(points))
     assert not density._plain.trusted
+
+
+def test_the_watch_sees_mass_that_plain_values_hide(load, normal_points, monkeypatch):
+    monkeypatch.setattr(plain, "_suits", lambda recipe: True)
+    density = load(program(f"{SOLVED} if (k > 1) 10 ~ normal(0, 1);"))
+    points = 0.3 * normal_points(2000, 1)
+    assert torch.equal(pooled(density, points), density(points))
+
+
+def test_copies_of_a_fit_remember_what_the_watch_saw(tmp_path):
+    (tmp_path / "decay.stan").write_text(loose(0.1))
+    fit = otstan.fit(tmp_path / "decay.stan", seed=1, progress=False)
+    fit.save(tmp_path / "fit.otstan")
+    for copy in (fit, otstan.load(tmp_path / "fit.otstan"), pickle.loads(pickle.dumps(fit))):
+        assert not posterior_of(copy).density.plain
+        np.testing.assert_array_equal(copy.sample(500, seed=2).k, fit.sample(500, seed=2).k)
 
 
 def test_only_haste_gives_up_on_a_stiff_point(load):
