@@ -43,6 +43,8 @@ class Job:
     inner: bool = False
     """Whether this is a part of another job. Its map is then not the user's, nor reported on, and
     its draws are always corrected."""
+    nests: bool = False
+    """Whether an inner job may take a conditional map, which the outer map cannot build on."""
 
     @property
     def precision(self) -> float:

@@ -12,11 +12,13 @@ from otstan.job import Job
 Rung = Callable[[Climb], None]
 """Offers the climb a new map, or new draws, or passes if it does not suit the posterior."""
 
-RUNGS: tuple[Rung, ...] = (
+FIRST_MAP: tuple[Rung, ...] = (
     rungs.no_parameters,
     rungs.conditional_map,
     rungs.scout,
     rungs.convex_map,
+)
+FALLBACKS: tuple[Rung, ...] = (
     rungs.tiles,
     rungs.any_structure,
     rungs.retrained_tails,
@@ -32,7 +34,7 @@ RUNGS: tuple[Rung, ...] = (
 def solve(job: Job) -> Solution:
     climb = Climb(job)
     try:
-        ascend_ladder(climb, RUNGS)
+        ascend_ladder(climb, FIRST_MAP + FALLBACKS)
     except BudgetExhausted:
         climb.attempt.sampler = climb.attempt.sampler.out_of_budget()
     climb.hold_to_landmarks()

@@ -100,7 +100,7 @@ class Posterior(Drawn):
 
     @cached_property
     def priors(self) -> Priors:
-        model: Any = getattr(self.density, "wrapped", self.density)
+        model: Any = self.density.source
         if getattr(model, "engine", "torch") == "torch":
             return Priors({}, observes=False)
         if model.program is None:

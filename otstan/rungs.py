@@ -83,7 +83,7 @@ def conditional_map(climb: Climb) -> None:
 def _may_condition(job: Job) -> bool:
     """Whether the choice of family is ours, and the budget leaves room for two tries."""
     options = job.options
-    free = options.family == "auto" and options.geometry == "whitened" and not job.inner
+    free = job.nests if job.inner else options.family == "auto" and options.geometry == "whitened"
     return free and job.density.allowance >= CONDITIONAL_BUDGET
 
 
@@ -93,7 +93,7 @@ def scout(climb: Climb) -> None:
     It is fitted as by default and kept out of the history. A budget is left to the map in demand.
     """
     job, options = climb.job, climb.job.options
-    wanted = options.search != 0 and options.max_evaluations is None and not job.inner
+    wanted = options.search != 0 and options.max_evaluations is None
     if (
         wanted
         and job.density.dim > FEWEST_GROUPS
@@ -129,20 +129,26 @@ def convex_map(climb: Climb) -> None:
     if not start.finished:
         raise BudgetExhausted
     if start.scattered is None and job.options.correct:
-        _reach_tails(climb)
+        reach_tails(climb)
     attempt.examine()
     if start.scattered is not None:
         attempt.sampler = attempt.sampler.replace(scattered=start.scattered)
         attempt.find("many_peaks")
-    elif len(start.gaussians) > 1 and job.density.dim <= TEMPERED_FIRST and job.options.correct:
-        # Ascents stop at every step, so among steps a list of modes shows nothing of the rest.
-        with job.stage("check"):
-            if is_rough(job.density, attempt.weighed(), job.generator, steps_only=True):
-                attempt.find("missed")
+    elif len(start.gaussians) > 1:
+        doubt_steps(attempt)
     climb.adopt(attempt, notes, start.extent)
 
 
-def _reach_tails(climb: Climb) -> None:
+def doubt_steps(attempt: Attempt) -> None:
+    """Ascents stop at every step, so among steps a list of modes shows nothing of the rest."""
+    job = attempt.job
+    if job.density.dim <= TEMPERED_FIRST and job.options.correct:
+        with job.stage("check"):
+            if is_rough(job.density, attempt.weighed(), job.generator, steps_only=True):
+                attempt.find("missed")
+
+
+def reach_tails(climb: Climb) -> None:
     """Uneven weights would need a far larger pool than components along the tails cost."""
     job, attempt, sampler = climb.job, climb.attempt, climb.attempt.sampler
     pool = attempt.weighed()

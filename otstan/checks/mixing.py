@@ -27,8 +27,7 @@ def chain_findings(
     """A run's faults, and its unstable columns. `values` holds its outputs, chain after chain."""
     layout, chains, found = density.layout, len(run.points), []
     count = layout.parameter_count
-    owner = getattr(density, "owner", density)
-    program = getattr(getattr(owner, "wrapped", owner), "program", None)
+    program = getattr(density.source, "program", None)
     if run.divergent:
         # Where the fit has changed the coordinates, to rewrite the program would not help.
         names = centred(program) if program and not run.kernel.changes else []

@@ -9,9 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from otstan.checks.improper import moved_names
 from otstan.checks.probe import LARGEST_MISSED_SHARE
+from otstan.checks.verdict import Finding
+from otstan.errors import BudgetExhausted
+from otstan.job import Job
 from otstan.maps.mixture import uniform
 from otstan.targets.density import Density
+from otstan.targets.layout import MOST_AXES
 from otstan.targets.noise import noisy
 
 # A tail lies beyond all but this share of the draws.
@@ -30,6 +35,25 @@ def confirmed(weigh: Callable[[], Tensor], limit: float) -> Tensor:
     if (shares := weigh()).max() > limit / 2:
         shares = torch.stack([weigh() for _ in range(CONFIRMATIONS)]).median(0).values
     return shares > limit
+
+
+def tail_findings(job: Job, draws: Tensor, seek: Callable[[Tensor], Tensor]) -> list[Finding]:
+    """What `seek`, which gives the coordinates with a missed tail, finds against these draws."""
+    try:
+        with job.stage("check"):
+            axes = seek(draws)
+    except BudgetExhausted:
+        # The chains' draws are still the best to be had.
+        return [Finding("budget")]
+    if not len(axes):
+        return []
+    moved = draws[0].index_add(0, axes, draws.new_ones(len(axes)))
+    return [Finding("unvisited", (*moved_names(job.density, draws[0], moved),))]
+
+
+def likeliest_axes(density: Density, device: torch.device) -> Tensor:
+    """The coordinates that are worth checking: those of the smallest variables."""
+    return torch.tensor(density.layout.smallest_first(density.dim)[:MOST_AXES], device=device)
 
 
 def unvisited_axes(

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from otstan.climb import Climb
 from otstan.discrete.labels import Given, LabelDensity
-from otstan.errors import BudgetExhausted
+from otstan.discrete.search import searched
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import Mixture
 from otstan.records import Record
 from otstan.search.gaussian import laplace
-from otstan.search.start import affine_rounds, find_start
+from otstan.search.start import Start, affine_rounds
 from otstan.targets.ascent import ascend
 
 # Each flip costs an optimisation. Beyond this many, a label is an observation's, and moves little.
@@ -65,13 +66,14 @@ def flipped(density: LabelDensity, point: Tensor) -> Tensor:
     return torch.stack(tables)
 
 
-def measure_effects(job: Job, density: LabelDensity, point: Tensor) -> Effects:
-    """Climb from `point` towards likely labels, and measure the effects there."""
+def measure_effects(job: Job, density: LabelDensity, point: Tensor) -> tuple[Effects, Start]:
+    """Climb from `point` towards likely labels: the effects there, and the search for modes."""
     labels, continuous = density.split(point[None])
     flips = density.count * (density.levels - 1)
     affordable = flips <= MOST_FLIPS and 0 < density.continuous <= MOST_DIMENSIONS
     for _ in range(CLIMBS):
-        modes = _modes(job, density, labels, continuous)
+        start = _searched(job, density, labels, continuous)
+        modes = Mixture(tuple(start.gaussians), point.new_tensor(start.log_masses).log_softmax(0))
         continuous = modes.parts[0].center[None]
         if affordable and (measured := _by_laplace(density, labels, modes)):
             effects = measured
@@ -83,20 +85,19 @@ def measure_effects(job: Job, density: LabelDensity, point: Tensor) -> Effects:
         continuous = effects.place(labels, continuous)[0]
         if labels.equal(effects.labels) or not density(density.join(labels, continuous)).isfinite():
             break
-    return effects
+    return effects, start
 
 
-def _modes(job: Job, density: LabelDensity, labels: Tensor, hint: Tensor) -> Mixture:
+def _searched(job: Job, density: LabelDensity, labels: Tensor, hint: Tensor) -> Start:
     if not density.continuous:
-        return Mixture.of(TransportMap.gaussian(hint[0], hint.new_zeros(0, 0)))
-    inner = Given(density, labels).job(job)
-    start = find_start(inner, hint, None)
-    if not start.finished:
-        raise BudgetExhausted
+        return Start([TransportMap.gaussian(hint[0], hint.new_zeros(0, 0))], [0.0])
+    # The chains move in the program's own coordinates, so a conditional map can only scout.
+    inner = replace(Given(density, labels).job(job), nests=False)
+    start = searched(Climb(inner), hint)
     parts = list(start.gaussians)
     if parts[0].scale.ndim == 1:
         *_, parts[0] = parts[0], *affine_rounds(inner, parts[0])
-    return Mixture(tuple(parts), hint.new_tensor(start.log_masses).log_softmax(0))
+    return replace(start, gaussians=parts)
 
 
 def _by_laplace(density: LabelDensity, labels: Tensor, modes: Mixture) -> Effects | None:

@@ -107,12 +107,21 @@ class Gibbs(runner.Chains):
 
 
 def start_chains(
-    density: LabelDensity, effects: Effects, starts: Tensor, period: int, generator: torch.Generator
+    density: LabelDensity,
+    effects: Effects,
+    starts: Tensor,
+    period: int,
+    generator: torch.Generator,
+    scattered: Tensor | None,
 ) -> GibbsChains:
     """The parameters settle to each chain's labels first, to keep them apart."""
     labels, given = density.split(starts.repeat(CHAINS, 1)[:CHAINS])
     modes = effects.modes
     x = modes.replace(log_weights=0 * modes.log_weights).draw(CHAINS, generator)
+    if scattered is not None:
+        # Every other chain, so that any modes keep theirs.
+        order = torch.randperm(len(scattered), generator=generator).repeat(CHAINS)
+        x[::2] = scattered[order[: CHAINS // 2]]
     view = Standardised(density, labels, effects)
     x = x.where(view(x).isfinite()[:, None], effects.recall(labels, given))
     kernel = Kernel(modes, x, 1.0, math.pi, ACCEPTANCE_AIMS[0])

@@ -33,7 +33,6 @@ from otstan.potentials.ridge import Ridge
 from otstan.sampling.drawer import Drawer
 from otstan.sampling.sample import Sample
 from otstan.sampling.sampler import CHECK_POINTS, Sampler
-from otstan.search.survey import scan_point
 from otstan.targets.density import Density
 from otstan.training.convex import can_regress, convex_rounds
 from otstan.training.modes import Share
@@ -166,7 +165,9 @@ def _audited(
         sampler = sampler.found(Finding("label_error", numbers=(min(error, 1),)))
     total, total_error = inner.log_mass
     noise = 3 * (total_error + pool.log_mass_error)
-    if inner.vouched and total - pool.log_mass <= LARGEST_MISSED_SHARE + noise:
+    # Any other proposal reaches where this map's own does not.
+    vouched = inner.vouched and isinstance(inner.proposal, Defensive)
+    if vouched and total - pool.log_mass <= LARGEST_MISSED_SHARE + noise:
         sampler = sampler.found(COVERED)
     bias = _without_certain_labels(density, pool, audit(density, pool, job.seed()))
     return sampler.replace(audit=bias)
@@ -186,7 +187,7 @@ def _without_certain_labels(density: LabelDensity, pool: Pool, bias: Audit) -> A
 def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Drawer, Sample]:
     with job.stage("start"):
         period = row_period(job, density, starts)
-        effects = measure_effects(job, density, starts[0])
+        effects, search = measure_effects(job, density, starts[0])
     chart = training.in_form(job, density, effects.modes.parts[0])
     field = training.leading(job, density, effects) if effects.measured else None
     sampler = GibbsSampler(
@@ -194,16 +195,14 @@ def _by_gibbs(job: Job, density: LabelDensity, starts: Tensor) -> tuple[Drawer, 
         effects=effects,
         starts=starts[:CHAINS],
         period=period,
-        findings=(Finding("unsummed"),),
+        scattered=search.scattered,
+        findings=(Finding("unsummed"), *[Finding("many_peaks")] * (search.scattered is not None)),
     )
     given = Given(density, effects.labels.view(1, -1))
     if density.continuous and (flat := flat_directions(given, effects.modes.parts[0], None)):
         return sampler.found(Finding("improper", (*flat,))).climb(job)
-    if density.continuous and job.options.search != 0:
-        with job.stage("check"):
-            rounded = scan_point(given, effects.modes.parts[0].center).rounded()
-        if rounded:
-            return sampler.found(Finding("rounded", (*dict.fromkeys(rounded),))).climb(job)
+    if search.extent and (rounded := search.extent.rounded):
+        return sampler.found(Finding("rounded", (*rounded,))).climb(job)
     # The corrected draws come first: the map is trained with what they leave.
     learnt, sample = sampler.climb(job) if job.options.correct else (sampler, None)
 

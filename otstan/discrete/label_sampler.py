@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from otstan.checks.diagnosis import Method
 from otstan.checks.report import diagnosed
+from otstan.checks.unvisited import likeliest_axes, tail_findings, unvisited_axes
 from otstan.checks.verdict import COVERED, Finding
 from otstan.discrete import gibbs
 from otstan.discrete.effects import Effects
-from otstan.discrete.labels import LabelDensity
+from otstan.discrete.labels import Given, LabelDensity
 from otstan.discrete.mixed import DiscreteMap
 from otstan.discrete.summed import Summed
 from otstan.errors import BudgetExhausted
@@ -102,12 +104,14 @@ class GibbsSampler(Drawer):
     """Dispersed points of finite density."""
     period: int
     chains: gibbs.GibbsChains | None = None
+    scattered: Tensor | None = None
+    """Continuous points in mass that the modes do not cover. Chains must start there, and mix."""
 
     def corrected(self, job: Job) -> tuple[Drawer, Sample]:
         density, generator = job.density, job.generator
         assert isinstance(density, LabelDensity)
         first = self.chains or gibbs.start_chains(
-            density, self.effects, self.starts, self.period, generator
+            density, self.effects, self.starts, self.period, generator, self.scattered
         )
         chains = gibbs.Gibbs(density, first, generator)
         # This also makes later draws independent of the last ones.
@@ -115,5 +119,11 @@ class GibbsSampler(Drawer):
         run, learnt = runner.run_chains(chains, job.options.draws), self.found(LABELLED)
         if density.levels > 1 and len(density.split(self.starts)[0].unique(dim=0)) < 2:
             learnt = learnt.found(Finding("one_start"))
+        if self.chains is None and run.passes and density.continuous:
+            axes = density.count + likeliest_axes(
+                Given(density, self.effects.labels), run.points.device
+            )
+            seek = partial(unvisited_axes, density, axes=axes, generator=generator)
+            learnt = learnt.found(*tail_findings(job, run.points.flatten(0, 1), seek))
         sample, findings = from_chains(job, run, learnt.findings)
         return learnt.replace(chains=chains.record).found(*findings), sample

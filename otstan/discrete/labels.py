@@ -79,7 +79,8 @@ class LabelDensity(DiscreteDensity):
         return torch.cat([(labels + 1).to(continuous), continuous], dim=1)
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return points[:, : self.count].long() - 1, points[:, self.count :]
+        """Rounded, since the test for a noisy density nudges every coordinate."""
+        return points[:, : self.count].round().long() - 1, points[:, self.count :]
 
     def one_hot(self, labels: Tensor) -> Tensor:
         return (labels[..., None] == torch.arange(self.levels, device=labels.device)).double()

@@ -4,30 +4,32 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import cast
 
 import torch
 from torch import Tensor
 
+from otstan import rungs
 from otstan.checks.audit import LARGEST_TOTAL_VARIATION, MARGIN, Audit, audit
 from otstan.checks.probe import LARGEST_MISSED_SHARE
 from otstan.checks.verdict import COVERED, Finding
-from otstan.climb import Solution
+from otstan.climb import Climb, Solution
 from otstan.correction.weights import Pool, weigh
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.mixed import MixedMap
 from otstan.discrete.mixed_training import joined, trained
+from otstan.discrete.search import searched
 from otstan.discrete.strata import LevelSampler, Stratum, certified, masses_of, total_mass
 from otstan.errors import BudgetExhausted, ProgramError, warn
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture, categorical, totals
 from otstan.maps.proposal import Atlas, Defensive, Proposal
 from otstan.options import Convex
+from otstan.pipeline import FALLBACKS, ascend_ladder
 from otstan.potentials.quadratic import identity
-from otstan.rungs import exact_sampler
 from otstan.sampling.sampler import CHECK_POINTS, Sampler
-from otstan.search.start import Start, affine_rounds, find_start
+from otstan.search.start import Start, affine_rounds
 from otstan.search.waves import box_starts
 from otstan.training.convex import AFFINE_DIVERGENCE, can_regress, convex_rounds
 from otstan.training.cover import common_frame
@@ -57,6 +59,8 @@ class Survey:
     gates: Mixture
     log_mass: float
     divergence: float
+    conditional: Sampler | None = None
+    """A conditional map, which then takes the place of the search and of training."""
 
 
 def solve_levels(job: Job) -> Solution:
@@ -92,7 +96,7 @@ def _enumerate(job: Job, density: LevelDensity) -> LevelSampler:
     mixed = _blind(job, density, kept.tolist(), masses[kept].softmax(0))
     error = float((mixed.log_prob(mixed.levels).exp() - masses[kept].softmax(0)).abs().sum() / 2)
     exact = Audit.exact(masses, len(density.layout.headers) + density.dim)
-    strata = tuple(Stratum(k, exact_sampler(exact, float(masses[k]))) for k in kept.tolist())
+    strata = tuple(Stratum(k, rungs.exact_sampler(exact, float(masses[k]))) for k in kept.tolist())
     sampler = LevelSampler(map=mixed, audit=exact, log_mass=total_mass(strata), strata=strata)
     return _with_error(sampler.found(COVERED), error)
 
@@ -129,7 +133,10 @@ def _fit(job: Job, density: LevelDensity) -> LevelSampler:
             pairs = zip(surveys, weights.tolist(), strict=True)
             strata = tuple(_train(job, density, survey, frame, weight) for survey, weight in pairs)
         strata = certified(job, strata, mcmc=job.options.correct)
-        charts = [cast(TransportMap, stratum.sampler.map) for stratum in strata]
+        maps = (stratum.sampler.map for stratum in strata)
+        charts = [
+            m if isinstance(m, TransportMap) else c for m, c in zip(maps, charts, strict=True)
+        ]
         weights = masses_of(strata)[0].softmax(0).to(like)
         mixed = joined(job, frame, levels, charts, weights, density.embedding)
         sampler = LevelSampler(map=mixed, strata=strata, log_mass=total_mass(strata))
@@ -176,10 +183,11 @@ def _survey_all(job: Job, density: LevelDensity, surveys: list[Survey]) -> None:
 
 
 def _survey(job: Job, density: LevelDensity, index: int, hints: Tensor | None) -> Survey:
-    inner = Conditional(density, index).job(job)
-    start = replace(find_start(inner, hints, None), draws=None)
-    if not start.finished:
-        raise BudgetExhausted
+    climb = Climb(inner := Conditional(density, index).job(job, draws=1, correct=True))
+    rungs.conditional_map(climb)
+    if climb.conditional:
+        return _by_conditional(index, climb)
+    start = searched(climb, hints)
     proposal: Proposal
     if len(start.gaussians) == 1:
         *_, gaussian = start.gaussians[0], *affine_rounds(inner, start.gaussians[0])
@@ -193,6 +201,21 @@ def _survey(job: Job, density: LevelDensity, index: int, hints: Tensor | None) -
         # The search found density here that the Gaussian misses, so its peak must stand in.
         return Survey(index, start, gates, start.log_masses[0], math.inf)
     return Survey(index, start, gates, pool.log_mass, pool.divergence)
+
+
+def _by_conditional(index: int, climb: Climb) -> Survey:
+    # Other levels wait for their chains until they are known to have mass.
+    if climb.multilevel.landmarks:
+        ascend_ladder(climb, FALLBACKS)
+        climb.hold_to_landmarks()
+    sampler = climb.attempt.sampler
+    parts = tuple(
+        TransportMap.gaussian(p.center, p.scale.diag()) if p.dim <= DENSE_LIMIT else p
+        for p in sampler.metric.parts
+    )
+    assert climb.conditional
+    gates, start = sampler.metric.replace(parts=parts), Start([], [])
+    return Survey(index, start, gates, sampler.log_mass[0], climb.conditional.divergence, sampler)
 
 
 def _about_surveys(density: LevelDensity, surveys: list[Survey]) -> str:
@@ -214,6 +237,8 @@ def _frame(job: Job, surveys: list[Survey], weights: Tensor) -> TransportMap:
 def _train(
     job: Job, density: LevelDensity, survey: Survey, frame: TransportMap, weight: float
 ) -> Stratum:
+    if survey.conditional:
+        return Stratum(survey.index, survey.conditional)
     family = job.options.family
     view = Conditional(density, survey.index, massive=weight >= NOTABLE_SHARE)
     inner = view.job(job, geometry="euclidean")
@@ -228,7 +253,8 @@ def _train(
         notable = weight * misfit > NOTABLE_SHARE and can_regress(job, chart.dim)
         if isinstance(family, Convex) or (family == "auto" and notable):
             chart = within_budget(convex_rounds(inner, inner.density, chart), chart)
-        sampler = Sampler(chart, Defensive(chart), survey.gates, scattered=survey.start.scattered)
+        sampler = Sampler(chart, Defensive(chart), survey.gates)
+    sampler = sampler.replace(scattered=survey.start.scattered)
     if survey.start.extent and (rounded := survey.start.extent.rounded):
         sampler = sampler.found(Finding("rounded", (*rounded,)))
     return Stratum(survey.index, sampler.replace(log_mass=(survey.log_mass, math.inf)))
@@ -259,6 +285,8 @@ def _audited(job: Job, sampler: LevelSampler, mixed: MixedMap, weights: Tensor) 
     total, total_error = sampler.log_mass
     noise = 3 * (total_error + pool.log_mass_error)
     covered = total - pool.log_mass <= LARGEST_MISSED_SHARE + noise
+    uncharted = weights @ weights.new_tensor([not stratum.charted for stratum in sampler.strata])
+    covered = covered and bool(uncharted <= LARGEST_MISSED_SHARE)
     if covered and all(stratum.sampler.vouched for stratum in sampler.strata):
         sampler = sampler.found(COVERED)
     return _with_error(sampler.replace(audit=audit(job.density, pool, job.seed())), error)

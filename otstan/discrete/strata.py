@@ -19,8 +19,10 @@ from otstan.correction.weights import weigh
 from otstan.discrete.levels import Conditional, LevelDensity
 from otstan.discrete.mixed import DiscreteMap
 from otstan.job import Job
+from otstan.maps.continuous import TransportMap
 from otstan.maps.mixture import uniform
-from otstan.pipeline import ascend_ladder
+from otstan.maps.proposal import Defensive
+from otstan.pipeline import FALLBACKS, ascend_ladder
 from otstan.records import Record
 from otstan.sampling.drawer import Drawer
 from otstan.sampling.sample import Sample, with_unstable
@@ -45,16 +47,33 @@ class Stratum(Record):
         view = Conditional(job.density, self.index, massive=massive)
         return view.job(job, draws=draws, correct=True)
 
+    @property
+    def charted(self) -> bool:
+        """Whether its map serves the mixed one, and leaves out nothing that the proposal covers."""
+        sampler = self.sampler
+        whole = isinstance(sampler.proposal, Defensive) or bool(
+            sampler.audit and sampler.audit.passes()
+        )
+        return whole and isinstance(sampler.map, TransportMap)
+
     def certified(self, job: Job, *, mcmc: bool) -> Stratum:
         """Climb until the level's draws and mass can be trusted, or to the costly rungs."""
         sampler = self.sampler
         if sampler.vouched or sampler.kernel is not None or sampler.faults:
             return self
         climb = Climb(self.job(job, 1))
-        attempt = Attempt(climb.job, sampler)
+        climb.attempt = attempt = Attempt(climb.job, sampler)
         attempt.weighed()
+        convex = isinstance(sampler.map, TransportMap)
+        if convex and not sampler.barred:
+            rungs.reach_tails(climb)
+            if not isinstance(attempt.sampler.proposal, Defensive):
+                attempt.examine()
+            if len(sampler.metric.parts) > 1:
+                rungs.doubt_steps(attempt)
         climb.adopt(attempt, [])
-        ascend_ladder(climb, (rungs.tiles, rungs.chains) * 2 * mcmc)
+        ascend_ladder(climb, (FALLBACKS if convex else (rungs.chains,)) * mcmc)
+        climb.hold_to_landmarks()
         return self.replace(sampler=climb.attempt.sampler)
 
     def refined(self, job: Job, weight: float) -> Stratum:

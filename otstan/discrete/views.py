@@ -38,6 +38,10 @@ class DiscreteDensity(Density):
             for index, levels in self.discrete_columns()
         }
 
+    @property
+    def source(self) -> Density:
+        return self.wrapped
+
     def caveats(self) -> list[str]:
         return self.wrapped.caveats()
 
@@ -66,6 +70,10 @@ class View(Density):
     """The most calls to the program that one point takes."""
 
     @property
+    def source(self) -> Density:
+        return self.owner.source
+
+    @property
     def allowance(self) -> float:
         return min(self.limit - self.evaluations, self.owner.allowance / self.calls)
 
@@ -74,4 +82,5 @@ class View(Density):
 
     def job(self, job: Job, **options: Any) -> Job:
         """A job on this view, with the randomness of `job` and accounts of its own."""
-        return Job(self, replace(job.options, **options), job.generator, inner=True)
+        free = job.options.correct and job.options.family == "auto"
+        return Job(self, replace(job.options, **options), job.generator, inner=True, nests=free)

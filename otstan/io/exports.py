@@ -165,7 +165,7 @@ def create_inits(
 
 def _stan(drawn: Drawn) -> Any:
     """The density that holds the program and its data, if any does."""
-    return getattr(drawn.density, "wrapped", drawn.density)
+    return drawn.density.source
 
 
 def _model_name(drawn: Drawn) -> str:

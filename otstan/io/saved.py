@@ -93,7 +93,7 @@ def save(posterior: Posterior, path: PathLike) -> None:
 def _describe(density: Density, sample: Sample) -> tuple[SavedModel, str | None]:
     if isinstance(density, Detached):
         return density.model, density.data_json
-    stan: Any = getattr(density, "wrapped", density)
+    stan: Any = density.source
     program = getattr(stan, "program", None)
     model = SavedModel(
         engine=getattr(stan, "engine", "torch"),
@@ -105,5 +105,6 @@ def _describe(density: Density, sample: Sample) -> tuple[SavedModel, str | None]
         discrete=None if stan is density else density.description(),  # type: ignore[attr-defined]
         log_constant=density.log_constant(sample.points[:WITNESSES]),
         levels=density.level_table(sample.values),
+        plain=getattr(stan, "plain", True),
     )
     return model, stan.data_json if program else None

@@ -80,7 +80,7 @@ def coupled_modes(job: Job, design: Design, found: Summit, places: list[Tensor])
     unless they have other places, which the search would only find again.
     """
     held, point = design.grouping.shared, places[0][0]
-    if job.inner or job.density.dim > DENSE_LIMIT or not mixes(job.density):
+    if job.density.dim > DENSE_LIMIT or not mixes(job.density):
         return Given(job, held, point).modes()
     if len(places) == 1:
         held = held[~(_effects(design, found) <= SCALE_EFFECT)]
@@ -103,7 +103,7 @@ def by_search(job: Job, design: Design, found: Summit) -> list[Tensor]:
     The whole search runs with the locals following, and the marginal weighs what that finds.
     """
     gaussian = found.gaussian
-    if job.options.search == 0 or job.inner or gaussian.dim == 1 or not mixes(job.density):
+    if job.options.search == 0 or gaussian.dim == 1 or not mixes(job.density):
         return []
     followed = Followed(job, design.marginal, gaussian)
     if not (peaks := followed.peaks(gaussian.scale @ gaussian.scale.mT)[1:]):

@@ -30,7 +30,7 @@ def predictive(
     drawn: Drawn, names: Any, observed: Any, levels: Sequence[float], ax: Axes | None
 ) -> Axes:
     layout = drawn.layout
-    data = getattr(getattr(drawn.density, "wrapped", drawn.density), "data", {})
+    data = getattr(drawn.density.source, "data", {})
     columns = chosen_columns(layout, _replicate(layout, data, observed) if names is None else names)
     variable, *others = dict.fromkeys(variable_of(layout.columns[column]) for column in columns)
     if others:

@@ -64,7 +64,7 @@ def generate(drawn: Drawn, program: Any, data: Any, seed: int | None) -> Drawn:
 
 
 def _opened(drawn: Drawn, source: Any, data: Any) -> Density:
-    own: Any = getattr(drawn.density, "wrapped", drawn.density)
+    own: Any = drawn.density.source
     if source is None and getattr(own, "program", None) is None:
         raise ArgumentError(
             "New data need the program's text, which this fit does not hold. Pass the path of a "

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from otstan.checks.audit import Audit, audit
-from otstan.checks.improper import flat_directions, moved_names
+from otstan.checks.improper import flat_directions
 from otstan.checks.probe import (
     DOUBTFUL_DIVERGENCE,
     LARGEST_MISSED_SHARE,
@@ -27,7 +28,7 @@ from otstan.checks.probe import (
     stray_mass,
     unreached_share,
 )
-from otstan.checks.unvisited import unvisited_axes
+from otstan.checks.unvisited import likeliest_axes, tail_findings, unvisited_axes
 from otstan.checks.verdict import COVERED, Finding, objections
 from otstan.correction.evidence import bridge
 from otstan.correction.resample import grow_pool, resample
@@ -42,7 +43,6 @@ from otstan.mcmc.kernel import Kernel
 from otstan.sampling.drawer import Drawer
 from otstan.sampling.sample import Sample, from_chains, from_pool
 from otstan.targets.density import Density
-from otstan.targets.layout import MOST_AXES
 
 CHECK_POINTS, FEWEST_CHECK_POINTS = 2048, 512
 # Without correction, a bias near the limit is worth this many points to settle.
@@ -130,8 +130,8 @@ class Sampler(Drawer):
     def unvisited(self, attempt: Attempt, draws: Tensor) -> Tensor:
         """The coordinates with a tail that these draws of chains are found to have missed."""
         density = attempt.job.density
-        axes = torch.tensor(density.layout.smallest_first(density.dim)[:MOST_AXES])
-        return unvisited_axes(density, draws, axes.to(draws.device), attempt.job.generator)
+        axes = likeliest_axes(density, draws.device)
+        return unvisited_axes(density, draws, axes, attempt.job.generator)
 
 
 @dataclass
@@ -226,7 +226,10 @@ class Attempt:
                 chains.warm_up(tuning.WINDOWS[-1:])
             run = runner.run_chains(chains, job.options.draws)
             if not kernel and run.passes:
-                self._seek_tails(guide, run.points.flatten(0, 1))
+                seek = partial(guide.sampler.unvisited, guide)
+                self.sampler = self.sampler.found(
+                    *tail_findings(job, run.points.flatten(0, 1), seek)
+                )
             self._learn(kernel=run.kernel)
             if not kernel and job.density.allowance >= run.points.shape[:2].numel():
                 self._learn(log_mass=bridge(job.density, run, job.generator))
@@ -236,18 +239,6 @@ class Attempt:
         sample, findings = from_chains(job, run, self.sampler.findings)
         self.sampler = self.sampler.found(*findings)
         return sample
-
-    def _seek_tails(self, guide: Attempt, draws: Tensor) -> None:
-        try:
-            with self.job.stage("check"):
-                axes = guide.sampler.unvisited(guide, draws)
-        except BudgetExhausted:
-            # The chains' draws are still the best to be had.
-            self.find("budget")
-            return
-        if len(axes):
-            moved = draws[0].index_add(0, axes, draws.new_ones(len(axes)))
-            self.find("unvisited", moved_names(self.job.density, draws[0], moved))
 
     def chain_starts(self, count: int) -> Tensor:
         starts = self.exact if self.sampler.scattered is None else self.sampler.scattered

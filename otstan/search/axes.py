@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from otstan.stan.priors import MIXING, mixed_priors
-from otstan.targets.density import Density, Derived
+from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
 
 Array = NDArray[np.float64]
@@ -61,13 +61,9 @@ def read_axes(density: Density, center: Tensor, indices: list[int]) -> list[Axis
     return [Axis(i, c, own[:, c]) for i, c, own in zip(indices, columns, values, strict=True)]
 
 
-def _model(density: Density) -> Density:
-    return _model(density.whole) if isinstance(density, Derived) else density
-
-
 def named_values(density: Density) -> Array:
     """Zero, one, and the single numbers in a Stan program and its data, with either sign."""
-    model = _model(density)
+    model = density.source
     program, data = getattr(model, "program", None), getattr(model, "data", {})
     written = NUMBER.findall(program.source) if program else []
     given = [value for value in data.values() if np.isscalar(value) and np.isrealobj(value)]
@@ -77,15 +73,15 @@ def named_values(density: Density) -> Array:
 
 def mixes(density: Density) -> bool:
     """Whether a Stan program adds densities, which can put a mode where nothing hints at one."""
-    program = getattr(_model(density), "program", None)
+    program = getattr(density.source, "program", None)
     return bool(program and MIXING.search(program.text))
 
 
 def with_mixed_priors(density: Density, axes: list[Axis]) -> list[int]:
     """Those of these coordinates whose prior in a Stan program may be a mixture."""
-    model: Any = _model(density)
+    model: Any = density.source
     names = mixed_priors(model.program, model.data) if mixes(model) else set()
-    return [a.index for a in axes if variable_of(model.layout.columns[a.column]) in names]
+    return [a.index for a in axes if variable_of(density.layout.columns[a.column]) in names]
 
 
 def rounds_off(density: Density, axis: Axis, point: Tensor, side: float) -> bool:

@@ -112,7 +112,7 @@ def _widen(job: Job, search: Search, fewest_starts: int) -> None:
         if mode := next((mode for mode in modes if mode not in search.scans), None):
             search.scans[mode] = scan_peak(job.density, mode)
             _follow(job, search, new_starts(search.scans[mode], mode, search.peaks))
-        elif len(swept) < MOST_SWEPT and unswept and not job.inner:
+        elif len(swept) < MOST_SWEPT and unswept and not (job.inner and job.density.dear):
             swept.add(unswept[0])
             _sweep(job, search, unswept[0])
         elif search.starts < max(min(enough, MOST_STARTS) if several else 0, fewest_starts):

@@ -163,6 +163,11 @@ class Density(ABC):
         return None
 
     @property
+    def source(self) -> Density:
+        """The model that this density is computed from, which may have a program and data."""
+        return self
+
+    @property
     def allowance(self) -> float:
         """How many more evaluations the budget allows."""
         return self.limit - self.evaluations
@@ -245,6 +250,10 @@ class Derived(Density):
 
     def __init__(self, whole: Density) -> None:
         self.whole, self.dim, self.layout = whole, whole.dim, whole.layout
+
+    @property
+    def source(self) -> Density:
+        return self.whole.source
 
     @property
     def allowance(self) -> float:

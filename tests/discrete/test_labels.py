@@ -143,7 +143,7 @@ def test_leaps_mix_collinear_covariates(stan_models):
     density = LabelDensity(model, otstan.Labels("z"))
     points = torch.tensor([2.0, 1, 1, 1, 0, 0], dtype=torch.float64).repeat(4000, 1)
     with running(density, Options(), progress=False) as job:
-        leaps = Leaps(density, measure_effects(job, density, points[0]))
+        leaps = Leaps(density, measure_effects(job, density, points[0])[0])
         for _ in range(20):
             points = leaps.sweep(points, job.generator)
     exact = enumerated(3, lambda z: studies.linear_model(X * z, y, 1.0)[0])

@@ -20,7 +20,7 @@ DRAWER = "map audit findings log_mass"
 WRITTEN = {
     2: {
         "SavedFit": "model sampler sample provenance witness",
-        "SavedModel": "engine dim layout program seed discrete log_constant levels",
+        "SavedModel": "engine dim layout program seed discrete log_constant levels plain",
         "Program": "name source includes path",
         "Layout": "headers parameter_count generated_start integers empty",
         "Provenance": "seed geometry cost history",
@@ -54,7 +54,7 @@ WRITTEN = {
         "LevelSampler": f"{DRAWER} strata level_error",
         "Effects": "labels modes log_masses shifts log_scales",
         "GibbsChains": "effects labels kernel period",
-        "GibbsSampler": f"{DRAWER} effects starts period chains",
+        "GibbsSampler": f"{DRAWER} effects starts period chains scattered",
         "SummedSampler": f"{DRAWER} continuous labels chain",
         "Unfitted": DRAWER,
     }
