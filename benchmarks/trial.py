@@ -3,6 +3,7 @@
 import sys
 import tempfile
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from benchmarks import trial_cases, trial_laws
@@ -17,15 +18,31 @@ RIGHT, UNRELIABLE, WRONG, FAILED = (
     "No result",
 )
 OUTCOMES = (RIGHT, UNRELIABLE, WRONG, FAILED)
+# Labels are summed out only if they outnumber the continuous parameters.
+LABELS = {"gibbs": 1, "summed": 64}
 
 
-def measure(seed: int) -> dict:
+def with_bystander(text: str, discrete: str | None) -> tuple[str, dict]:
+    """The program and options with a discrete parameter, on which the others do not depend."""
+    if discrete is None:
+        return text, {}
+    if discrete in LABELS:
+        block, declared = "parameters", f"array[{LABELS[discrete]}] vector[2] bystander"
+        term, options = "sum(bystander[:, 1])", {"labels": "bystander"}
+    else:
+        block, declared = "data", "int bystander"
+        term, options = "bystander", {"discrete": {"bystander": [1, 2]}}
+    text = text.replace(f"\n{block} {{", f"\n{block} {{ {declared};")
+    return text.replace("\nmodel {", f"\nmodel {{ target += 0.1 * {term};"), options
+
+
+def measure(seed: int, discrete: str | None = None) -> dict:
     case = generate(seed)
+    text, options = with_bystander(case.law.program, discrete)
     with tempfile.TemporaryDirectory() as folder:
-        (program := Path(folder) / "model.stan").write_text(case.law.program)
-        fit, record = timed_fit(program, case.law.data, seed=seed, threads=1)
-    draws = fit.draws_pd()
-    draws = draws[[name for name in draws if not name.endswith("__")]].to_numpy()
+        (program := Path(folder) / "model.stan").write_text(text)
+        fit, record = timed_fit(program, case.law.data, seed=seed, threads=1, **options)
+    draws = fit.draws_pd().filter(regex="^(?!bystander|.*__$)").to_numpy()
     record |= {"left_out": case.left_out, "reasons": fit.diagnose().reasons}
     return record | case.judge(draws, record["ess"])
 
@@ -59,14 +76,19 @@ def main(argv: list[str]) -> int:
         "--seeds", type=int, nargs=2, default=(0, 100), metavar=("FIRST", "END"), help="a range"
     )
     parser.add_argument("--kinds", nargs="+", choices=names, default=names)
+    parser.add_argument(
+        "--discrete", choices=["levels", *LABELS], help="add a discrete parameter, fitted this way"
+    )
     arguments = parser.parse_args(argv)
     store = Store("trial", arguments)
-    version = digest(*(Path(module.__file__).read_text() for module in (trial_cases, trial_laws)))
+    sources = (Path(module.__file__).read_text() for module in (trial_cases, trial_laws))
+    version = digest(*sources, arguments.discrete)
     keys = {s: f"{version}-{s}" for s in range(*arguments.seeds) if kind_of(s) in arguments.kinds}
     store.forget(keys.values(), ours=True)
     runs = {}
     for seed, key in keys.items():
-        if run := store.ensure(key, lambda s=seed: isolated(measure, s, timeout=arguments.timeout)):
+        fresh = partial(isolated, measure, seed, arguments.discrete, timeout=arguments.timeout)
+        if run := store.ensure(key, fresh):
             runs[seed] = run
     kinds = {name: [run for s, run in runs.items() if kind_of(s) == name] for name in names}
     rows = [row(name, own) for name, own in (kinds | {"all": [*runs.values()]}).items() if own]
