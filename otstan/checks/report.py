@@ -122,6 +122,7 @@ WORDS: dict[str, tuple[str, ...]] = {
     "one_start": (FAILED + "only one accepted set of labels was found to start them from.",),
     "unvisited": (
         "The chains missed a tail of {names}, which holds a part of the posterior.",
+        LIGHTEN_TAILS,
         COMPARE,
     ),
     "unexplored": (

@@ -7,9 +7,11 @@ import pytest
 import torch
 from scipy import special
 
+import otstan
 from benchmarks import trial
 from benchmarks.trial_cases import FINDABLE_SHARE, KINDS, Case, faintest, generate
 from benchmarks.trial_laws import GAMMA, NORMAL, PLATEAU, STUDENT, Component, Hierarchy, Mixed
+from otstan.result import posterior_of
 from otstan.stan import Program, open_model
 
 
@@ -74,3 +76,15 @@ def test_only_a_needle_without_a_trace_is_left_out():
 def test_the_command_counts_by_kind(tmp_path, capsys):
     assert trial.main(["--seeds", "8", "9", "--out", str(tmp_path)]) == 0
     assert "| multilevel | 1 | 1 | 0 | 0 | 0 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("discrete", "sampler"),
+    [("levels", "LevelSampler"), ("gibbs", "GibbsSampler"), ("summed", "SummedSampler")],
+)
+def test_a_bystander_is_fitted_in_the_way_asked_for(tmp_path, discrete, sampler):
+    law = plain(part([0], [1]))
+    text, options = trial.with_bystander(law.program, discrete)
+    (tmp_path / "m.stan").write_text(text)
+    fit = otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False, **options)
+    assert type(posterior_of(fit).sampler).__name__ == sampler

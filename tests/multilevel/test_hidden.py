@@ -138,6 +138,16 @@ def log_t(x, freedom, scale):
     return stats.t.logpdf(x, freedom, 0, scale)
 
 
+def share_near_data(y, level, log_prior):
+    """The mass of mu beyond half of `level`, by quadrature, for twelve groups."""
+    around = np.sinh(np.linspace(-17, 17, 3001)) * 1e-4
+    mu, tau = np.unique([around, level + around]), np.geomspace(1e-3, 1e4, 600)[:, None]
+    variances = tau**2 + 0.3**2
+    values = -6 * (np.log(variances) + (y.var() + (y.mean() - mu) ** 2) / variances)
+    values += log_prior(mu) + np.log(np.gradient(mu)) + log_t(tau, 3, 2.5) + np.log(tau)
+    return special.softmax(values)[:, mu > level / 2].sum()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "log_prior", "level", "groups"),
@@ -163,12 +173,7 @@ def test_the_scale_does_not_take_the_blame_for_a_location(
     y = np.random.default_rng(1).normal(level, 0.9, 12)
     fit = otstan.fit(tmp_path / "m.stan", {"y": y}, seed=1, progress=False)
 
-    around = np.sinh(np.linspace(-17, 17, 3001)) * 1e-4
-    mu, tau = np.unique([around, level + around]), np.geomspace(1e-3, 1e4, 600)[:, None]
-    variances = tau**2 + 0.3**2
-    values = -6 * (np.log(variances) + (y.var() + (y.mean() - mu) ** 2) / variances)
-    values += log_prior(mu) + np.log(np.gradient(mu)) + log_t(tau, 3, 2.5) + np.log(tau)
-    exact = special.softmax(values)[:, mu > level / 2].sum()
+    exact = share_near_data(y, level, log_prior)
     report, seen = fit.diagnose(), (fit.stan_variable("mu") > level / 2).mean()
     assert report.verdict != "unreliable"
     assert abs(seen - exact) <= 4 * np.sqrt(abs(exact * (1 - exact)) / report.ess) + 1e-9
