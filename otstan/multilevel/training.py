@@ -21,6 +21,7 @@ from otstan.multilevel.heir import Heir
 from otstan.multilevel.landmarks import Landmarks
 from otstan.multilevel.marginal import Solved
 from otstan.multilevel.necks import stray_groups
+from otstan.multilevel.rivals import rivals
 from otstan.multilevel.sampler import ConditionalSampler
 from otstan.multilevel.scouts import ascents, by_ascents, by_scans, by_search, coupled_modes
 from otstan.multilevel.smoothing import DEEPEST_NATS, MOST_FEATURES, POINTS_PER_FEATURE, smoothed
@@ -73,7 +74,7 @@ def fit_conditional(
     """
     if not (found.settled and design.parts):
         return None
-    marginal, extent = design.marginal, None
+    marginal, extent, first = design.marginal, None, found
     inner = Job(marginal, replace(job.options, family="auto"), job.generator, inner=True)
     with job.stage("start"):
         runs = ascents(job, design, found, dispersed=earlier is not None)
@@ -110,6 +111,8 @@ def fit_conditional(
             strays = stray_groups(marginal, sampler.proposal.metric, job.generator)
         if strays is None and (grouping.bridge or not apart) and job.options.search != 0:
             strays = coupled_modes(job, design, found, places)
+        if strays is None and job.options.search != 0:
+            strays = rivals(job, design, first, sampler.proposal.metric, seen)
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 

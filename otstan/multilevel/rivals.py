@@ -1,0 +1,172 @@
+"""Modes that the marginal does not lead to, such as switched labels or two rates that trade places.
+
+Ascents on the marginal are too costly to be many, and each solves the groups from where they were
+before. These move whole points instead, from dispersed starts.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from string import digits
+
+import torch
+from torch import Tensor
+
+from otstan.job import Job
+from otstan.maps.continuous import TransportMap
+from otstan.maps.groups import solve_upper, times
+from otstan.maps.mixture import Mixture
+from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, separate
+from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
+from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
+from otstan.search.axes import read_axes
+from otstan.search.peaks import CHORD
+from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
+from otstan.targets.ascent import ascend
+from otstan.targets.density import Derived
+from otstan.targets.layout import variable_of
+
+# There are so many dispersed starts, each with its mirror image.
+PAIRS, RADII, ITERATIONS = 5, (2.0, 0.5, 5.0), 60
+# Among so many coordinates of the smallest variables, those of up to the second size are turned.
+TURNED, LARGEST_TURNED = 64, 6
+# Widths and a basis that suit the first mode may cost another this much for each local.
+MISFIT_NATS = 0.5
+# So many of the highest ends are climbed from on a marginal of their own.
+MOST_RIVALS = 3
+# Two solutions for a group are the same one if they are within this many sd.
+SAME_SOLUTION = 4.0
+
+
+class Smeared(Derived):
+    """The mean of the log density one sd to either side of the locals, in units of a mode's sd.
+
+    The density itself rises without end down a centred scale's neck. This one has no neck, and
+    peaks about where the marginal does.
+    """
+
+    def __init__(self, job: Job, design: Design, mode: TransportMap) -> None:
+        super().__init__(job.density)
+        self.grouping, self.mode = design.grouping, mode
+        steps = torch.cat([0 * self.mode.scale[:1], self.mode.scale.mT])
+        shapes = design.guess(mode.center + steps)
+        self.mean, self.factor = shapes.mean[0], shapes.factor[:1]
+        self.slopes = (shapes.mean[1:] - self.mean).flatten(1)
+        signs = 2.0 * torch.randint(2, self.mean.shape, generator=job.generator) - 1
+        self.spread = shapes[:1].forward(signs.to(self.mean)[None])[0] - self.mean
+
+    def parts(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The globals and the locals that these rows stand for."""
+        shared, local = self.grouping.split(rows)
+        return self.mode.unwhiten(shared), self._followed(shared) + solve_upper(self.factor, local)
+
+    def recalled(self, points: Tensor) -> Tensor:
+        shared, local = self.grouping.recall(points)
+        shared = self.mode.whiten(shared)
+        return self.grouping.join(shared, times(self.factor, local - self._followed(shared)))
+
+    def _followed(self, shared: Tensor) -> Tensor:
+        return self.mean + (shared @ self.slopes).view(-1, *self.mean.shape)
+
+    def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        grouping, (shared, local) = self.grouping, self.parts(points)
+        sides = torch.cat([local + self.spread, local - self.spread])
+        both = grouping.place(shared.repeat(2, 1), sides)
+        values, gradients = self.whole.evaluate(both, gradient=gradient, hasty=True)
+        values = values.view(2, -1).mean(0) + grouping.log_det(shared)
+        if gradients is None:
+            return values, None
+        by_shared, by_local = (
+            g.unflatten(0, (2, -1)).mean(0) for g in grouping.pull(both, gradients)
+        )
+        by_shared = by_shared @ self.mode.scale + by_local.flatten(1) @ self.slopes.mT
+        return values, grouping.join(by_shared, solve_upper(self.factor, by_local, transposed=True))
+
+
+def rivals(
+    job: Job, design: Design, found: Summit, modes: Mixture, seen: list[Landmarks]
+) -> Tensor | None:
+    """If the map's `modes` leave out one that may have mass, whole points in each.
+
+    `found` is the first mode with no curves. Rivals that could be weighed are added to `seen`.
+    """
+    grouping, scale = design.grouping, found.gaussian.scale
+    known = torch.stack([design.point(mode.center) for mode in modes.parts])
+    summits, strays = [found], []
+    for end, plausible in _ends(job, Smeared(job, design, found.gaussian), known):
+        solved = separate(job, grouping, end[None], scale @ scale.mT)
+        if not (solved and solved[1].settled):
+            strays += [end] * plausible
+        elif not _is_covered(design, modes, *solved):
+            own, summit = solved
+            if matters([found.gaussian, summit.gaussian], _log_masses([found, summit]))[1]:
+                strays.append(own.point(summit.gaussian.center))
+                summits.append(summit)
+            elif grouping.loose:
+                # The basis is the first mode's, and gives only a lower bound for another.
+                strays += [end] * plausible
+    if len(summits) > 1:
+        weighed = Mixture(tuple(s.gaussian for s in summits), _log_masses(summits).log_softmax(0))
+        seen.append(Landmarks(grouping.shared, weighed, ROUGH_SHARE))
+    return torch.cat([known, torch.stack(strays)]) if strays else None
+
+
+def _log_masses(summits: list[Summit]) -> Tensor:
+    return torch.stack([summit.value + summit.gaussian.scale_log_det() for summit in summits])
+
+
+def _is_covered(design: Design, modes: Mixture, own: Design, summit: Summit) -> bool:
+    center = summit.gaussian.center[None]
+    ours, theirs = design.guess(center), own.marginal.solve(center).shapes
+    near = any(mode.whiten(center).norm() < LEFT_SUMMIT for mode in modes.parts)
+    return near and bool(times(ours.factor, ours.mean - theirs.mean).abs().max() < SAME_SOLUTION)
+
+
+def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]]:
+    """Whole points that valleys part from the known modes, and whether each is nearly as high."""
+    starts = smeared.recalled(torch.cat([known, _starts(job, smeared)]))
+    runs = ascend(smeared, starts, ITERATIONS, tolerance=ARRIVED_NATS, limited=True)
+    slack = PLAUSIBLE_NATS + MISFIT_NATS * len(smeared.grouping.local)
+    high = runs.values > runs.values[: len(known)].max() - slack
+    kept, shares = [*range(len(known))], starts.new_tensor(CHORD)[:, None]
+
+    def parted(first: int, second: int) -> bool:
+        points, lower = runs.points[[first, second]], runs.values[[first, second]].min()
+        if (points[0] - points[1]).abs().max() < RETURNED:
+            return False
+        return bool(smeared(points[0].lerp(points[1], shares)).min() < lower - VALLEY_NATS)
+
+    for run in runs.values.argsort(descending=True).tolist():
+        if len(kept) < len(known) + MOST_RIVALS and (runs.arrived[run] or high[run]):
+            kept += [run] * all(parted(run, other) for other in kept)
+    points = smeared.grouping.place(*smeared.parts(runs.points))
+    return [(points[run], bool(high[run] & runs.arrived[run])) for run in kept[len(known) :]]
+
+
+def _starts(job: Job, smeared: Smeared) -> Tensor:
+    grouping = smeared.grouping
+    dispersed = box_starts(job, PAIRS + (job.options.search or 0), RADII)
+    home = grouping.place(smeared.mode.center[None], smeared.mean[None])
+    turned = [home[:, _turned(job, home[0])]]
+    if not grouping.loose and (count := len(grouping.members) - grouping.bridge) > 1:
+        # All groups begin alike. Otherwise each would take its own side, and hold no mass there.
+        shared, local = grouping.split(dispersed)
+        local[:, :count] = local[:, :1].clone()
+        dispersed = grouping.join(shared, local)
+        if local.shape[2] > 1:
+            shared, local = grouping.split(turned[0])
+            local[:, :count] = smeared.mean[:count].roll(1, -1)
+            turned.append(grouping.join(shared, local))
+    return torch.cat([dispersed, -dispersed, *turned])
+
+
+def _turned(job: Job, point: Tensor) -> list[int]:
+    """Each coordinate of a small variable takes the next one's place. mu1 and mu2 count as one."""
+    layout, order = job.density.layout, list(range(len(point)))
+    places: dict[str, list[int]] = defaultdict(list)
+    for axis in read_axes(job.density, point, sorted(layout.smallest_first(len(point))[:TURNED])):
+        places[variable_of(layout.columns[axis.column]).rstrip(digits)].append(axis.index)
+    for own in (own for own in places.values() if len(own) <= LARGEST_TURNED):
+        for place, after in zip(own, own[1:] + own[:1], strict=True):
+            order[place] = after
+    return order
