@@ -12,11 +12,12 @@ from string import digits
 import torch
 from torch import Tensor
 
+from otstan.checks.probe import LARGEST_MISSED_SHARE
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap
-from otstan.maps.groups import solve_upper, times
+from otstan.maps.groups import Shapes, solve_upper, times
 from otstan.maps.mixture import Mixture
-from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, separate
+from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
 from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
 from otstan.search.axes import read_axes
@@ -27,13 +28,16 @@ from otstan.targets.density import Derived
 from otstan.targets.layout import variable_of
 
 # There are so many dispersed starts, each with its mirror image.
-PAIRS, RADII, ITERATIONS = 5, (2.0, 0.5, 5.0), 60
+PAIRS, RADII, ITERATIONS = 5, (2.0, 0.5, 5.0), 120
 # Among so many coordinates of the smallest variables, those of up to the second size are turned.
 TURNED, LARGEST_TURNED = 64, 6
-# Widths and a basis that suit the first mode may cost another this much for each local.
-MISFIT_NATS = 0.5
+# The first mode's widths cost another mode some nats for each local: often the first number,
+# and the second if its own are three times narrower.
+MISFIT_NATS = 0.5, 4.0
 # So many of the highest ends are climbed from on a marginal of their own.
 MOST_RIVALS = 3
+# A rival costs the map, so it must hold this much of the mass or of a variance.
+LEAST_SHARE = LARGEST_MISSED_SHARE / 2
 # Two solutions for a group are the same one if they are within this many sd.
 SAME_SOLUTION = 4.0
 
@@ -88,46 +92,59 @@ def rivals(
 ) -> Tensor | None:
     """If the map's `modes` leave out one that may have mass, whole points in each.
 
-    `found` is the first mode with no curves. Rivals that could be weighed are added to `seen`.
+    Those that could be weighed are added to `seen`.
     """
-    grouping, scale = design.grouping, found.gaussian.scale
+    grouping, covariance = design.grouping, found.gaussian.scale @ found.gaussian.scale.mT
     known = torch.stack([design.point(mode.center) for mode in modes.parts])
-    summits, strays = [found], []
-    for end, plausible in _ends(job, Smeared(job, design, found.gaussian), known):
-        solved = separate(job, grouping, end[None], scale @ scale.mT)
-        if not (solved and solved[1].settled):
-            strays += [end] * plausible
-        elif not _is_covered(design, modes, *solved):
-            own, summit = solved
-            if matters([found.gaussian, summit.gaussian], _log_masses([found, summit]))[1]:
-                strays.append(own.point(summit.gaussian.center))
-                summits.append(summit)
-            elif grouping.loose:
-                # The basis is the first mode's, and gives only a lower bound for another.
-                strays += [end] * plausible
-    if len(summits) > 1:
-        weighed = Mixture(tuple(s.gaussian for s in summits), _log_masses(summits).log_softmax(0))
-        seen.append(Landmarks(grouping.shared, weighed, ROUGH_SHARE))
+    weighed, strays, parts = [found], [], design.parts[:]
+    for end, high in _ends(job, Smeared(job, design, found.gaussian), known):
+        shared, local = grouping.recall(end[None])
+        with design.exploring():
+            ours = design.marginal.solve(shared, tight=True)
+            reached = ours.misfits.isfinite() and _is_solution(ours.shapes, local)
+            own = design if reached else Design(job, grouping, end)
+            other = summit(own.marginal, shared, covariance, brief=True)
+            if not (other and other.settled):
+                # Where the marginal leads and has no peak, the end is in a curved tail.
+                strays += [end] * (high and not reached)
+                continue
+            center = other.gaussian.center[None]
+            point = own.point(center[0])
+        if _is_among(modes, center) and _is_solution(
+            design.guess(center), grouping.recall(point[None])[1]
+        ):
+            continue
+        if matters([found.gaussian, other.gaussian], _log_masses([found, other]), LEAST_SHARE)[1]:
+            strays.append(point)
+            weighed.append(other)
+        elif grouping.loose and high and not reached:
+            # The basis is the first mode's, and gives only a lower bound for another.
+            strays.append(end)
+    design.parts = parts
+    if len(weighed) > 1:
+        mixture = Mixture(tuple(s.gaussian for s in weighed), _log_masses(weighed).log_softmax(0))
+        seen.append(Landmarks(grouping.shared, mixture, ROUGH_SHARE))
     return torch.cat([known, torch.stack(strays)]) if strays else None
 
 
 def _log_masses(summits: list[Summit]) -> Tensor:
-    return torch.stack([summit.value + summit.gaussian.scale_log_det() for summit in summits])
+    return torch.stack([own.value + own.gaussian.scale_log_det() for own in summits])
 
 
-def _is_covered(design: Design, modes: Mixture, own: Design, summit: Summit) -> bool:
-    center = summit.gaussian.center[None]
-    ours, theirs = design.guess(center), own.marginal.solve(center).shapes
-    near = any(mode.whiten(center).norm() < LEFT_SUMMIT for mode in modes.parts)
-    return near and bool(times(ours.factor, ours.mean - theirs.mean).abs().max() < SAME_SOLUTION)
+def _is_among(modes: Mixture, shared: Tensor) -> bool:
+    return any(mode.whiten(shared).norm() < LEFT_SUMMIT for mode in modes.parts)
+
+
+def _is_solution(shapes: Shapes, local: Tensor) -> bool:
+    return bool(times(shapes.factor, local - shapes.mean).abs().max() < SAME_SOLUTION)
 
 
 def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]]:
     """Whole points that valleys part from the known modes, and whether each is nearly as high."""
     starts = smeared.recalled(torch.cat([known, _starts(job, smeared)]))
     runs = ascend(smeared, starts, ITERATIONS, tolerance=ARRIVED_NATS, limited=True)
-    slack = PLAUSIBLE_NATS + MISFIT_NATS * len(smeared.grouping.local)
-    high = runs.values > runs.values[: len(known)].max() - slack
+    falls = runs.values[: len(known)].max() - runs.values - PLAUSIBLE_NATS
+    high, possible = (falls < nats * len(smeared.grouping.local) for nats in MISFIT_NATS)
     kept, shares = [*range(len(known))], starts.new_tensor(CHORD)[:, None]
 
     def parted(first: int, second: int) -> bool:
@@ -137,7 +154,7 @@ def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]
         return bool(smeared(points[0].lerp(points[1], shares)).min() < lower - VALLEY_NATS)
 
     for run in runs.values.argsort(descending=True).tolist():
-        if len(kept) < len(known) + MOST_RIVALS and (runs.arrived[run] or high[run]):
+        if len(kept) < len(known) + MOST_RIVALS and (possible if runs.arrived[run] else high)[run]:
             kept += [run] * all(parted(run, other) for other in kept)
     points = smeared.grouping.place(*smeared.parts(runs.points))
     return [(points[run], bool(high[run] & runs.arrived[run])) for run in kept[len(known) :]]

@@ -74,7 +74,7 @@ def fit_conditional(
     """
     if not (found.settled and design.parts):
         return None
-    marginal, extent, first = design.marginal, None, found
+    marginal, extent = design.marginal, None
     inner = Job(marginal, replace(job.options, family="auto"), job.generator, inner=True)
     with job.stage("start"):
         runs = ascents(job, design, found, dispersed=earlier is not None)
@@ -112,7 +112,7 @@ def fit_conditional(
         if strays is None and (grouping.bridge or not apart) and job.options.search != 0:
             strays = coupled_modes(job, design, found, places)
         if strays is None and job.options.search != 0:
-            strays = rivals(job, design, first, sampler.proposal.metric, seen)
+            strays = rivals(job, design, found, sampler.proposal.metric, seen)
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 

@@ -67,13 +67,15 @@ class Search:
         return [peak for peak, kept in zip(ranked, keep, strict=True) if kept]
 
 
-def matters(gaussians: list[TransportMap], log_masses: Tensor) -> list[bool]:
+def matters(
+    gaussians: list[TransportMap], log_masses: Tensor, least: float = NEGLIGIBLE_SHARE
+) -> list[bool]:
     """Which modes hold mass. A light one far away still counts, for its effect on the sd."""
     shares = log_masses.softmax(0)
     centers = torch.stack([gaussian.center for gaussian in gaussians])
     variances = torch.stack([gaussian.scale.square().sum(1) for gaussian in gaussians])
     moments = shares[:, None] * ((centers - shares @ centers).square() + variances)
-    return (shares.maximum((moments / moments.sum(0)).amax(1)) > NEGLIGIBLE_SHARE).tolist()
+    return (shares.maximum((moments / moments.sum(0)).amax(1)) > least).tolist()
 
 
 def box_starts(job: Job, count: int, radii: tuple[float, ...] = (STAN_RADIUS,)) -> Tensor:

@@ -59,7 +59,7 @@ _PLAIN = ("real", "vector", "row_vector", "matrix")
 _COMPACT = re.compile(r"simplex|unit_vector|.*corr.*|.*stochastic.*")
 # A censored observation, or a zero of the likelihood.
 _CENSORS = re.compile(r"cdf\(|negative_infinity")
-MIXING = re.compile(r"\b(log_mix|log_sum_exp|exp\s*\(\s*\w+_lu?p[dm]f)\s*\(")
+MIXING = re.compile(r"\b(log_mix|log_sum_exp|hmm_marginal|exp\s*\(\s*\w+_lu?p[dm]f)\s*\(")
 _RESHAPED = re.compile(r"to_(?:vector|row_vector|array_1d|array_2d|matrix)\((.*)\)|(.*)'")
 
 SENTENCES = {
