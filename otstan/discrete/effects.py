@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from otstan import rungs
 from otstan.climb import Climb
 from otstan.discrete.labels import Given, LabelDensity
 from otstan.discrete.search import searched
@@ -93,7 +94,8 @@ def _searched(job: Job, density: LabelDensity, labels: Tensor, hint: Tensor) -> 
         return Start([TransportMap.gaussian(hint[0], hint.new_zeros(0, 0))], [0.0])
     # The chains move in the program's own coordinates, so a conditional map can only scout.
     inner = replace(Given(density, labels).job(job), nests=False)
-    start = searched(Climb(inner), hint)
+    rungs.scout(climb := Climb(inner))
+    start = searched(climb, hint)
     parts = list(start.gaussians)
     if parts[0].scale.ndim == 1:
         *_, parts[0] = parts[0], *affine_rounds(inner, parts[0])

@@ -40,6 +40,8 @@ SURVEY_POINTS = 256
 # A level this many nats lighter than the heaviest is left out: it would get one draw in ten
 # million. Where the weights are uneven the survey may have missed mass, and asks for far more.
 NEGLIGIBLE_NATS, DOUBTFUL_NATS, DOUBTFUL_DIVERGENCE = 16.0, 50.0, 0.5
+# Among more levels than this, only those that may have mass are read as multilevel models.
+FEW_LEVELS = 4
 # A level gets units if its share of the whole divergence passes this, or if it has this share of
 # the mass and no Gaussian fits it.
 NOTABLE_SHARE = 2e-3
@@ -112,6 +114,8 @@ def _fit(job: Job, density: LevelDensity) -> LevelSampler:
     try:
         with job.stage("start"):
             _survey_all(job, density, surveys)
+            if len(density.models) > FEW_LEVELS:
+                _second_looks(job, density, surveys)
         complete = True
     except BudgetExhausted:
         complete = False
@@ -183,11 +187,33 @@ def _survey_all(job: Job, density: LevelDensity, surveys: list[Survey]) -> None:
 
 
 def _survey(job: Job, density: LevelDensity, index: int, hints: Tensor | None) -> Survey:
-    climb = Climb(inner := Conditional(density, index).job(job, draws=1, correct=True))
+    climb = Climb(Conditional(density, index).job(job, draws=1, correct=True))
+    if len(density.models) <= FEW_LEVELS:
+        _read_groups(climb)
+    return _surveyed(index, climb, hints)
+
+
+def _second_looks(job: Job, density: LevelDensity, surveys: list[Survey]) -> None:
+    best = max(survey.log_mass for survey in surveys)
+    for place, survey in enumerate(surveys):
+        # A Gaussian in a neck is off by about as much as its weights diverge.
+        if survey.log_mass + survey.divergence >= best - DOUBTFUL_NATS:
+            climb = Climb(Conditional(density, survey.index).job(job, draws=1, correct=True))
+            _read_groups(climb)
+            if climb.multilevel.starts:
+                hints = torch.stack([part.center for part in survey.gates.parts])
+                surveys[place] = _surveyed(survey.index, climb, hints)
+
+
+def _read_groups(climb: Climb) -> None:
     rungs.conditional_map(climb)
+    rungs.scout(climb)
+
+
+def _surveyed(index: int, climb: Climb, hints: Tensor | None) -> Survey:
     if climb.conditional:
         return _by_conditional(index, climb)
-    start = searched(climb, hints)
+    inner, start = climb.job, searched(climb, hints)
     proposal: Proposal
     if len(start.gaussians) == 1:
         *_, gaussian = start.gaussians[0], *affine_rounds(inner, start.gaussians[0])
@@ -196,7 +222,7 @@ def _survey(job: Job, density: LevelDensity, index: int, hints: Tensor | None) -
         masses = start.gaussians[0].center.new_tensor(start.log_masses)
         gates = Mixture(tuple(start.gaussians), masses.log_softmax(0))
         proposal = Atlas(gates, tuple(map(Defensive, gates.parts)))
-    pool = weigh(inner.density, proposal, SURVEY_POINTS, job.generator)
+    pool = weigh(inner.density, proposal, SURVEY_POINTS, inner.generator)
     if not pool.ess:
         # The search found density here that the Gaussian misses, so its peak must stand in.
         return Survey(index, start, gates, start.log_masses[0], math.inf)

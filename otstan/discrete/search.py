@@ -7,15 +7,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otstan import rungs
 from otstan.climb import Climb
 from otstan.errors import BudgetExhausted
 from otstan.search.start import Start, find_start
 
 
 def searched(climb: Climb, hints: Tensor | None) -> Start:
-    """With the modes that need a scale to move, where chains must then start."""
-    rungs.scout(climb)
+    """With the modes that the climb's conditional maps have met, where chains must then start."""
     multilevel = climb.multilevel
     start = replace(find_start(climb.job, hints, None, multilevel.starts), draws=None)
     if not start.finished:
