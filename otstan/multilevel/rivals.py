@@ -17,7 +17,7 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.groups import Shapes, solve_upper, times
 from otstan.maps.mixture import Mixture
-from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, summit
+from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
 from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
 from otstan.search.axes import read_axes
@@ -87,48 +87,42 @@ class Smeared(Derived):
         return values, grouping.join(by_shared, solve_upper(self.factor, by_local, transposed=True))
 
 
-def rivals(
-    job: Job, design: Design, found: Summit, modes: Mixture, seen: list[Landmarks]
-) -> Tensor | None:
+def rivals(job: Job, design: Design, modes: Mixture, seen: list[Landmarks]) -> Tensor | None:
     """If the map's `modes` leave out one that may have mass, whole points in each.
 
     Those that could be weighed are added to `seen`.
     """
-    grouping, covariance = design.grouping, found.gaussian.scale @ found.gaussian.scale.mT
+    grouping, main = design.grouping, modes.parts[int(modes.log_weights.argmax())]
     known = torch.stack([design.point(mode.center) for mode in modes.parts])
-    weighed, strays, parts = [found], [], design.parts[:]
-    for end, high in _ends(job, Smeared(job, design, found.gaussian), known):
+    gaussians, strays, parts = [main], [], design.parts[:]
+    masses = design.marginal(main.center[None]) + main.scale_log_det()
+    for end, high in _ends(job, Smeared(job, design, main), known):
         shared, local = grouping.recall(end[None])
         with design.exploring():
             ours = design.marginal.solve(shared, tight=True)
-            reached = ours.misfits.isfinite() and _is_solution(ours.shapes, local)
+            reached = bool(ours.misfits.isfinite()) and _is_solution(ours.shapes, local)
             own = design if reached else Design(job, grouping, end)
-            other = summit(own.marginal, shared, covariance, brief=True)
-            if not (other and other.settled):
+            found = summit(own.marginal, shared, main.scale @ main.scale.mT, brief=True)
+            if not (found and found.settled):
                 # Where the marginal leads and has no peak, the end is in a curved tail.
                 strays += [end] * (high and not reached)
                 continue
-            center = other.gaussian.center[None]
-            point = own.point(center[0])
-        if _is_among(modes, center) and _is_solution(
-            design.guess(center), grouping.recall(point[None])[1]
-        ):
+            mode, center = found.gaussian, found.gaussian.center[None]
+            local = own.guess(center).mean
+        if _is_among(modes, center) and _is_solution(design.guess(center), local):
             continue
-        if matters([found.gaussian, other.gaussian], _log_masses([found, other]), LEAST_SHARE)[1]:
-            strays.append(point)
-            weighed.append(other)
+        more = torch.cat([masses, found.value + mode.scale_log_det().view(1)])
+        if matters([*gaussians, mode], more, LEAST_SHARE)[-1]:
+            gaussians, masses = [*gaussians, mode], more
+            strays.append(grouping.place(center, local)[0])
         elif grouping.loose and high and not reached:
             # The basis is the first mode's, and gives only a lower bound for another.
             strays.append(end)
     design.parts = parts
-    if len(weighed) > 1:
-        mixture = Mixture(tuple(s.gaussian for s in weighed), _log_masses(weighed).log_softmax(0))
-        seen.append(Landmarks(grouping.shared, mixture, ROUGH_SHARE))
+    if len(gaussians) > 1:
+        weighed = Mixture(tuple(gaussians), masses.log_softmax(0))
+        seen.append(Landmarks(grouping.shared, weighed, ROUGH_SHARE))
     return torch.cat([known, torch.stack(strays)]) if strays else None
-
-
-def _log_masses(summits: list[Summit]) -> Tensor:
-    return torch.stack([own.value + own.gaussian.scale_log_det() for own in summits])
 
 
 def _is_among(modes: Mixture, shared: Tensor) -> bool:

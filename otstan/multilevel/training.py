@@ -112,7 +112,7 @@ def fit_conditional(
         if strays is None and (grouping.bridge or not apart) and job.options.search != 0:
             strays = coupled_modes(job, design, found, places)
         if strays is None and job.options.search != 0:
-            strays = rivals(job, design, found, sampler.proposal.metric, seen)
+            strays = rivals(job, design, sampler.proposal.metric, seen)
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 

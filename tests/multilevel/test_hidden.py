@@ -134,6 +134,11 @@ def test_a_spike_with_under_one_per_cent_of_the_mass_is_kept():
     assert outcome(measure(300398)) == RIGHT
 
 
+@pytest.mark.slow
+def test_a_first_mode_that_proves_to_have_no_mass_is_no_rival():
+    assert outcome(measure(3300098)) == RIGHT
+
+
 def log_t(x, freedom, scale):
     return stats.t.logpdf(x, freedom, 0, scale)
 
