@@ -198,8 +198,10 @@ def _second_looks(job: Job, density: LevelDensity, surveys: list[Survey]) -> Non
     for place, survey in enumerate(surveys):
         # A Gaussian in a neck is off by about as much as its weights diverge.
         if survey.log_mass + survey.divergence >= best - DOUBTFUL_NATS:
-            climb = Climb(Conditional(density, survey.index).job(job, draws=1, correct=True))
-            _read_groups(climb)
+            inner = Conditional(density, survey.index).job(job, draws=1, correct=True)
+            # A conditional map might lose a mode that the survey has, and so may only add to them.
+            inner.nests &= len(survey.gates.parts) == 1 and survey.start.scattered is None
+            _read_groups(climb := Climb(inner))
             if climb.multilevel.starts:
                 hints = torch.stack([part.center for part in survey.gates.parts])
                 surveys[place] = _surveyed(survey.index, climb, hints)

@@ -6,9 +6,6 @@ before. These move whole points instead, from dispersed starts.
 
 from __future__ import annotations
 
-from collections import defaultdict
-from string import digits
-
 import torch
 from torch import Tensor
 
@@ -20,17 +17,14 @@ from otstan.maps.mixture import Mixture
 from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
 from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
-from otstan.search.axes import read_axes
+from otstan.multilevel.trades import traded
 from otstan.search.peaks import CHORD
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Derived
-from otstan.targets.layout import variable_of
 
 # There are so many dispersed starts, each with its mirror image.
 PAIRS, RADII, ITERATIONS = 5, (2.0, 0.5, 5.0), 120
-# Among so many coordinates of the smallest variables, those of up to the second size are turned.
-TURNED, LARGEST_TURNED = 64, 6
 # The first mode's widths cost another mode some nats for each local: often the first number,
 # and the second if its own are three times narrower.
 MISFIT_NATS = 0.5, 4.0
@@ -157,27 +151,11 @@ def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]
 def _starts(job: Job, smeared: Smeared) -> Tensor:
     grouping = smeared.grouping
     dispersed = box_starts(job, PAIRS + (job.options.search or 0), RADII)
-    home = grouping.place(smeared.mode.center[None], smeared.mean[None])
-    turned = [home[:, _turned(job, home[0])]]
-    if not grouping.loose and (count := len(grouping.members) - grouping.bridge) > 1:
-        # All groups begin alike. Otherwise each would take its own side, and hold no mass there.
-        shared, local = grouping.split(dispersed)
-        local[:, :count] = local[:, :1].clone()
-        dispersed = grouping.join(shared, local)
-        if local.shape[2] > 1:
-            shared, local = grouping.split(turned[0])
-            local[:, :count] = smeared.mean[:count].roll(1, -1)
-            turned.append(grouping.join(shared, local))
-    return torch.cat([dispersed, -dispersed, *turned])
-
-
-def _turned(job: Job, point: Tensor) -> list[int]:
-    """Each coordinate of a small variable takes the next one's place. mu1 and mu2 count as one."""
-    layout, order = job.density.layout, list(range(len(point)))
-    places: dict[str, list[int]] = defaultdict(list)
-    for axis in read_axes(job.density, point, sorted(layout.smallest_first(len(point))[:TURNED])):
-        places[variable_of(layout.columns[axis.column]).rstrip(digits)].append(axis.index)
-    for own in (own for own in places.values() if len(own) <= LARGEST_TURNED):
-        for place, after in zip(own, own[1:] + own[:1], strict=True):
-            order[place] = after
-    return order
+    home = grouping.place(smeared.mode.center[None], smeared.mean[None])[0]
+    groups = grouping.members[: 0 if grouping.loose else len(grouping.members) - grouping.bridge]
+    groups = groups if len(groups) > 1 else groups[:0]
+    # All groups begin alike. Otherwise each would take its own side, and hold no mass there.
+    for members in groups.mT:
+        members = members[members >= 0]
+        dispersed[:, members] = dispersed[:, members[:1]]
+    return torch.cat([dispersed, -dispersed, traded(job.density, home, groups)])

@@ -111,8 +111,11 @@ def fit_conditional(
             strays = stray_groups(marginal, sampler.proposal.metric, job.generator)
         if strays is None and (grouping.bridge or not apart) and job.options.search != 0:
             strays = coupled_modes(job, design, found, places)
-        if strays is None and job.options.search != 0:
-            strays = rivals(job, design, sampler.proposal.metric, seen)
+        if job.options.search != 0:
+            others = rivals(job, design, sampler.proposal.metric, seen)
+            strays = (
+                torch.cat(met) if (met := [s for s in (strays, others) if s is not None]) else None
+            )
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 

@@ -1,0 +1,56 @@
+"""Copies of a point in which components have traded places, where a second mode often lies."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import combinations
+from string import digits
+
+import torch
+from torch import Tensor
+
+from otstan.search.axes import read_axes
+from otstan.targets.density import Density
+from otstan.targets.layout import variable_of
+
+# Among so many coordinates of the smallest variables, those of up to the second size take part.
+COORDINATES, LARGEST = 64, 6
+# Any two of the first few elements may trade places. Only the highest copies are kept.
+PAIRED, MOST_COPIES = 4, 6
+
+
+def orders(size: int) -> list[list[int]]:
+    """The same list of trades for every size. One that does not apply leaves the order alone."""
+    same = [*range(size)]
+    if size > LARGEST:
+        return [same] * len(orders(0))
+    half = 0 if size % 2 else size // 2
+    found = [same[1:] + same[:1], same[half:] + same[:half], [k ^ (half > 0) for k in same]]
+    for a, b in combinations(range(PAIRED), 2):
+        found.append([{a: b, b: a}.get(k, k) for k in same] if b < size else same)
+    return found
+
+
+def traded(density: Density, point: Tensor, groups: Tensor) -> Tensor:
+    """Each trade is made in all small variables at once, with and without the groups' members."""
+    indices = torch.arange(len(point), device=point.device).repeat(len(orders(0)), 1)
+    for places in _small_variables(density, point):
+        own = indices.new_tensor(places)
+        indices[:, own] = own[own.new_tensor(orders(len(own)))]
+    whole = groups[(groups >= 0).all(1)]
+    within = indices.clone()
+    within[:, whole] = whole[:, whole.new_tensor(orders(whole.shape[1]))].transpose(0, 1)
+    copies = point[torch.cat([indices, within]).unique(dim=0)]
+    copies = copies[(copies != point).any(1)]
+    if len(copies) > MOST_COPIES:
+        copies = copies[density.hastily(copies).argsort(descending=True)[:MOST_COPIES]]
+    return copies
+
+
+def _small_variables(density: Density, point: Tensor) -> list[list[int]]:
+    """Their coordinates. Names such as mu1 and mu2 count as one variable."""
+    layout = density.layout
+    places: dict[str, list[int]] = defaultdict(list)
+    for axis in read_axes(density, point, sorted(layout.smallest_first(len(point))[:COORDINATES])):
+        places[variable_of(layout.columns[axis.column]).rstrip(digits)].append(axis.index)
+    return [own for own in places.values() if 1 < len(own) <= LARGEST]
