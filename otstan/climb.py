@@ -12,13 +12,15 @@ from torch import Tensor
 from otstan.checks.improper import moved_names
 from otstan.checks.probe import SHORT_COST
 from otstan.job import Job
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.multilevel.choice import Examined, Multilevel
 from otstan.notes import about_modes
 from otstan.sampling.sample import Sample
 from otstan.sampling.sampler import CHECK_POINTS, Attempt, Sampler
-from otstan.search.start import Start
+from otstan.search.start import Earlier, Start, find_start
 from otstan.search.survey import Extent
 from otstan.search.warm import warm_draws
+from otstan.search.waves import FRUITLESS_STARTS
 
 # Under a budget, training leaves the check this share, or as much as it needs.
 RESERVED_SHARE = 0.6
@@ -75,6 +77,15 @@ class Climb:
     def stranded(self) -> bool:
         """Whether chains ran, and barely left their starts."""
         return self.attempt.sampler.has("stranded")
+
+    def searched(self, draws: Tensor | None, earlier: Earlier | None) -> Start:
+        """The search for modes, which goes on longer if a conditional map has met several."""
+        job, multilevel = self.job, self.multilevel
+        if multilevel.leads and job.options.search is None and job.density.dim <= DENSE_LIMIT:
+            job = replace(job, options=replace(job.options, search=FRUITLESS_STARTS))
+        start = find_start(job, draws, earlier, multilevel.starts)
+        # If every ascent fell down a neck, the map would cover just one of those modes.
+        return start if start.peaked else start.scattering(multilevel.leads)
 
     def hold_to_landmarks(self) -> None:
         """Refuse trusted draws that lack a mode which any earlier rung had found."""

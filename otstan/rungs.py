@@ -15,6 +15,7 @@ from otstan.climb import Climb
 from otstan.errors import ArgumentError, BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
+from otstan.maps.matching import DENSE_LIMIT
 from otstan.maps.mixture import Mixture
 from otstan.maps.proposal import Defensive
 from otstan.multilevel.choice import Examined
@@ -22,7 +23,8 @@ from otstan.multilevel.structure import FEWEST_GROUPS
 from otstan.multilevel.training import refitted
 from otstan.notes import about_search, about_structure, about_tempering
 from otstan.sampling.sampler import Attempt, Sampler
-from otstan.search.start import Earlier, Start, find_start
+from otstan.search.start import Earlier, Start
+from otstan.search.trades import twins
 from otstan.search.warm import rescue_draws
 from otstan.training.convex import REACH, can_regress, is_better
 from otstan.training.cover import cover
@@ -122,12 +124,14 @@ def convex_map(climb: Climb) -> None:
     earlier = job.options.warm_start if isinstance(job.options.warm_start, Earlier) else None
     with job.density.reserving(climb.reserve):
         with job.stage("start"):
-            climb.start = start = find_start(job, climb.warm, earlier, climb.multilevel.starts)
+            climb.start = start = climb.searched(climb.warm, earlier)
         climb.attempt = attempt = _train(job, start, earlier)
     notes = about_search(job.density, start, len(attempt.sampler.metric.parts))
     climb.describe(notes)
     if not start.finished:
         raise BudgetExhausted
+    if job.options.search != 0 and (not start.peaked or job.density.dim > DENSE_LIMIT):
+        start = _with_twins(job, start, attempt.sampler.metric.parts[0])
     if start.scattered is None and job.options.correct:
         reach_tails(climb)
     attempt.examine()
@@ -137,6 +141,15 @@ def convex_map(climb: Climb) -> None:
     elif len(start.gaussians) > 1:
         doubt_steps(attempt)
     climb.adopt(attempt, notes, start.extent)
+
+
+def _with_twins(job: Job, start: Start, mode: TransportMap) -> Start:
+    """For a search that had no Gaussian to copy. A third of the chains or more start in twins."""
+    with job.stage("start"):
+        if not len(orders := twins(job.density, mode)):
+            return start
+    repeats = 1 if start.scattered is None else len(start.scattered)
+    return start.scattering([mode.center[None], mode.center[orders]] * repeats)
 
 
 def doubt_steps(attempt: Attempt) -> None:

@@ -17,8 +17,8 @@ from otstan.maps.mixture import Mixture
 from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
 from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
-from otstan.multilevel.trades import traded
 from otstan.search.peaks import CHORD
+from otstan.search.trades import traded
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Derived

@@ -67,6 +67,10 @@ class Start:
     peaks: Mixture | None = None
     """All that the search listed, if they are too many for `gaussians`."""
 
+    def scattering(self, points: list[Tensor]) -> Start:
+        known = [] if self.scattered is None else [self.scattered]
+        return replace(self, scattered=torch.cat(known + points)) if points else self
+
 
 def find_start(
     job: Job, draws: Tensor | None, earlier: Earlier | None, leads: Sequence[Tensor] = ()

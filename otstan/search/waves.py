@@ -18,6 +18,7 @@ from otstan.search.peaks import SAME_MODE, SPIKE_NATS, Peak, climbs_to, find_pea
 from otstan.search.scan import Scan
 from otstan.search.survey import Lead, new_shoulders, new_starts, scan_peak
 from otstan.search.sweep import Sweep
+from otstan.search.trades import twins
 from otstan.targets.ascent import ascend
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.
@@ -113,7 +114,12 @@ def _widen(job: Job, search: Search, fewest_starts: int) -> None:
         unswept = [mode for mode in modes if mode in search.peaks and mode not in swept]
         if mode := next((mode for mode in modes if mode not in search.scans), None):
             search.scans[mode] = scan_peak(job.density, mode)
-            _follow(job, search, new_starts(search.scans[mode], mode, search.peaks))
+            leads = new_starts(search.scans[mode], mode, search.peaks)
+            if mode is modes[0]:
+                spread = mode.gaussian.scale @ mode.gaussian.scale.mT
+                orders = twins(job.density, mode.gaussian)
+                leads += [(mode.summit[order], spread[order][:, order]) for order in orders]
+            _follow(job, search, leads)
         elif len(swept) < MOST_SWEPT and unswept and not (job.inner and job.density.dear):
             swept.add(unswept[0])
             _sweep(job, search, unswept[0])

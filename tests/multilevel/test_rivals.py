@@ -49,6 +49,20 @@ model {
   y ~ normal(dose + log((exp(-q .* x) - exp(-p .* x)) ./ (p - q)), sigma);
 }"""
 
+DECAYS = """
+parameters { vector[4] c; real<lower=0> sigma, tau; vector[J] a; }
+transformed parameters { vector[2] b = c[{2, 4}]; }
+model {
+  c ~ normal([3, 0, 3, 0], 2); sigma ~ std_normal(); tau ~ std_normal(); a ~ normal(0, tau);
+  y ~ normal(log(exp(c[1] - exp(c[2]) * x) + exp(c[3] - exp(c[4]) * x)) + a[g], sigma);
+}"""
+
+
+def decays(rng, g):
+    x = np.exp(rng.uniform(-3, 3, len(g)))
+    mean = np.log(80 * np.exp(-3 * x) + 12 * np.exp(-x / 10)) + rng.normal(0, 0.3, g.max() + 1)[g]
+    return x, rng.normal(mean, 0.1)
+
 
 def regressions(rng, g):
     x, first = rng.normal(size=len(g)), rng.random(len(g)) < 0.3
@@ -72,6 +86,7 @@ CASES = {
     "labels": (REGRESSIONS.format("array[N] vector[2] z;", "z[n]' * terms"), regressions, 12, 10),
     "effects of their own": (OWN_EFFECTS, own_effects, 12, 20),
     "absorbed or cleared": (RATES, rates, 20, 10),
+    "two decays": (DECAYS, decays, 14, 12),
 }
 
 
@@ -107,3 +122,14 @@ def test_the_smeared_density_has_its_gradient_and_its_inverse(tmp_path, name):
         torch.testing.assert_close(slope, rise / 2e-5, rtol=1e-5, atol=1e-5)
         whole = design.grouping.place(*smeared.parts(point))
         torch.testing.assert_close(smeared.recalled(whole), point)
+
+
+@pytest.mark.slow
+def test_a_second_look_at_a_level_loses_none_of_its_modes(tmp_path):
+    path, data = case("two decays", tmp_path)
+    path.write_text(path.read_text().replace("int N, J;", "int N, J, k;"))
+    fit = otstan.fit(path, data, discrete={"k": range(5)}, draws=1000, seed=2, progress=False)
+    report = fit.diagnose()
+    assert report.verdict != "unreliable"
+    shares = [((fit.k == k) & (fit.b[:, 0] < fit.b[:, 1])).mean() for k in range(5)]
+    np.testing.assert_allclose(shares, 0.1, atol=4 * 0.3 / report.ess**0.5)

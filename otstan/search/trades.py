@@ -9,6 +9,7 @@ from string import digits
 import torch
 from torch import Tensor
 
+from otstan.maps.continuous import TransportMap
 from otstan.search.axes import read_axes
 from otstan.targets.density import Density
 from otstan.targets.layout import variable_of
@@ -17,6 +18,8 @@ from otstan.targets.layout import variable_of
 COORDINATES, LARGEST = 64, 6
 # Any two of the first few elements may trade places. Only the highest copies are kept.
 PAIRED, MOST_COPIES = 4, 6
+# A twin lies this many sd from its mode, and at most so many nats below it.
+APART, TWIN_NATS = 3.0, 25.0
 
 
 def orders(size: int) -> list[list[int]]:
@@ -32,12 +35,8 @@ def orders(size: int) -> list[list[int]]:
 
 
 def traded(density: Density, point: Tensor, groups: Tensor) -> Tensor:
-    """Each trade is made in all small variables at once, with and without the groups' members."""
-    indices = torch.arange(len(point), device=point.device).repeat(len(orders(0)), 1)
-    for places in _small_variables(density, point):
-        own = indices.new_tensor(places)
-        indices[:, own] = own[own.new_tensor(orders(len(own)))]
-    whole = groups[(groups >= 0).all(1)]
+    """The highest copies, with and without the same trade among the members of each group."""
+    indices, whole = _trades(density, point), groups[(groups >= 0).all(1)]
     within = indices.clone()
     within[:, whole] = whole[:, whole.new_tensor(orders(whole.shape[1]))].transpose(0, 1)
     copies = point[torch.cat([indices, within]).unique(dim=0)]
@@ -45,6 +44,28 @@ def traded(density: Density, point: Tensor, groups: Tensor) -> Tensor:
     if len(copies) > MOST_COPIES:
         copies = copies[density.hastily(copies).argsort(descending=True)[:MOST_COPIES]]
     return copies
+
+
+def twins(density: Density, mode: TransportMap) -> Tensor:
+    """Orders of the coordinates that copy a mode's centre to a like height, beyond a valley."""
+    center = mode.center
+    indices = _trades(density, center).unique(dim=0)
+    if not len(indices := indices[mode.whiten(center[indices]).norm(dim=1) > APART]):
+        return indices
+    values = density.hastily(
+        torch.cat([center[None], center[indices], (center[indices] + center) / 2])
+    )
+    ends, middles = values[1:].chunk(2)
+    return indices[(ends > values[0] - TWIN_NATS) & (middles < ends.minimum(values[0]))]
+
+
+def _trades(density: Density, point: Tensor) -> Tensor:
+    """Rows of indices. Each trade is made in all small variables at once."""
+    indices = torch.arange(len(point), device=point.device).repeat(len(orders(0)), 1)
+    for places in _small_variables(density, point):
+        own = indices.new_tensor(places)
+        indices[:, own] = own[own.new_tensor(orders(len(own)))]
+    return indices
 
 
 def _small_variables(density: Density, point: Tensor) -> list[list[int]]:
