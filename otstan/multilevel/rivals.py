@@ -152,8 +152,9 @@ def _starts(job: Job, smeared: Smeared) -> Tensor:
     grouping = smeared.grouping
     dispersed = box_starts(job, PAIRS + (job.options.search or 0), RADII)
     home = grouping.place(smeared.mode.center[None], smeared.mean[None])[0]
-    groups = grouping.members[: 0 if grouping.loose else len(grouping.members) - grouping.bridge]
-    groups = groups if len(groups) > 1 else groups[:0]
+    groups = grouping.members[: len(grouping.members) - grouping.bridge]
+    if grouping.loose or len(groups) == 1:
+        groups = groups[:0]
     # All groups begin alike. Otherwise each would take its own side, and hold no mass there.
     for members in groups.mT:
         members = members[members >= 0]

@@ -113,9 +113,8 @@ def fit_conditional(
             strays = coupled_modes(job, design, found, places)
         if job.options.search != 0:
             others = rivals(job, design, sampler.proposal.metric, seen)
-            strays = (
-                torch.cat(met) if (met := [s for s in (strays, others) if s is not None]) else None
-            )
+            if others is not None:
+                strays = others if strays is None else torch.cat([strays, others])
     design.leads += [] if strays is None else [strays]
     return Fitted(sampler.replace(scattered=strays), design, len(runs.points), extent)
 
