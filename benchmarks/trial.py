@@ -6,10 +6,9 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
-from benchmarks import trial_cases, trial_laws
+from benchmarks import trial_cases, trial_laws, trial_symmetries
 from benchmarks.harness import Store, digest, flags, isolated, median, table
 from benchmarks.measure import timed_fit
-from benchmarks.trial_cases import KINDS, generate
 
 RIGHT, UNRELIABLE, WRONG, FAILED = (
     "Right and trusted",
@@ -20,6 +19,7 @@ RIGHT, UNRELIABLE, WRONG, FAILED = (
 OUTCOMES = (RIGHT, UNRELIABLE, WRONG, FAILED)
 # Labels are summed out only if they outnumber the continuous parameters.
 LABELS = {"gibbs": 1, "summed": 64}
+SOURCES = {"exact": trial_cases, "symmetric": trial_symmetries}
 
 
 def with_bystander(text: str, discrete: str | None) -> tuple[str, dict]:
@@ -36,8 +36,8 @@ def with_bystander(text: str, discrete: str | None) -> tuple[str, dict]:
     return text.replace("\nmodel {", f"\nmodel {{ target += 0.1 * {term};"), options
 
 
-def measure(seed: int, discrete: str | None = None) -> dict:
-    case = generate(seed)
+def measure(seed: int, discrete: str | None = None, source: str = "exact") -> dict:
+    case = SOURCES[source].generate(seed)
     text, options = with_bystander(case.law.program, discrete)
     with tempfile.TemporaryDirectory() as folder:
         (program := Path(folder) / "model.stan").write_text(text)
@@ -51,10 +51,6 @@ def outcome(run: dict) -> str:
     if "error" in run:
         return FAILED
     return UNRELIABLE if run["verdict"] == "unreliable" else RIGHT if run["right"] else WRONG
-
-
-def kind_of(seed: int) -> str:
-    return KINDS[seed % len(KINDS)].__name__
 
 
 def row(name: str, runs: list[dict]) -> list:
@@ -71,7 +67,8 @@ def explanation(run: dict) -> str:
 
 
 def main(argv: list[str]) -> int:
-    parser, names = flags(__doc__, timeout=120), list(dict.fromkeys(k.__name__ for k in KINDS))
+    parser = flags(__doc__, timeout=120)
+    names = list(dict.fromkeys(k.__name__ for own in SOURCES.values() for k in own.KINDS))
     parser.add_argument(
         "--seeds", type=int, nargs=2, default=(0, 100), metavar=("FIRST", "END"), help="a range"
     )
@@ -79,15 +76,23 @@ def main(argv: list[str]) -> int:
     parser.add_argument(
         "--discrete", choices=["levels", *LABELS], help="add a discrete parameter, fitted this way"
     )
+    parser.add_argument(
+        "--cases", choices=SOURCES, default="exact", help="or regressions with two mirrored modes"
+    )
     arguments = parser.parse_args(argv)
-    store = Store("trial", arguments)
-    sources = (Path(module.__file__).read_text() for module in (trial_cases, trial_laws))
-    version = digest(*sources, arguments.discrete)
+    store, turns = Store("trial", arguments), SOURCES[arguments.cases].KINDS
+    sources = (Path(module.__file__).read_text() for module in (trial_laws, *SOURCES.values()))
+    how = arguments.discrete, arguments.cases
+    version = digest(*sources, *how)
+
+    def kind_of(seed: int) -> str:
+        return turns[seed % len(turns)].__name__
+
     keys = {s: f"{version}-{s}" for s in range(*arguments.seeds) if kind_of(s) in arguments.kinds}
     store.forget(keys.values(), ours=True)
     runs = {}
     for seed, key in keys.items():
-        fresh = partial(isolated, measure, seed, arguments.discrete, timeout=arguments.timeout)
+        fresh = partial(isolated, measure, seed, *how, timeout=arguments.timeout)
         if run := store.ensure(key, fresh):
             runs[seed] = run
     kinds = {name: [run for s, run in runs.items() if kind_of(s) == name] for name in names}

@@ -23,7 +23,7 @@ EXACT_DRAWS = 100_000
 FALSE_ALARM = 1e-4
 
 
-def _between(rng: Random, low: float, high: float, size: int | None = None):
+def between(rng: Random, low: float, high: float, size: int | None = None):
     """Uniform in the logarithm."""
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
@@ -34,7 +34,7 @@ def _log_odds(rng: Random) -> float:
 
 
 def _tails(rng: Random) -> tuple[int, float]:
-    return (NORMAL, 1.0) if rng.random() < 0.5 else (STUDENT, _between(rng, 2.5, 20))
+    return (NORMAL, 1.0) if rng.random() < 0.5 else (STUDENT, between(rng, 2.5, 20))
 
 
 def _first(size: int, tails: tuple[int, float]) -> Component:
@@ -43,12 +43,12 @@ def _first(size: int, tails: tuple[int, float]) -> Component:
 
 def _among(rng: Random, components: list[Component], turn: bool = True, **extras) -> Mixed:
     """Put the structure among ordinary parameters, give all their own units, and maybe rotate."""
-    ordinary = 0 if rng.random() < 0.2 else int(_between(rng, 1, MOST_ORDINARY + 1))
+    ordinary = 0 if rng.random() < 0.2 else int(between(rng, 1, MOST_ORDINARY + 1))
     skewed = rng.binomial(ordinary, rng.choice([0, 0.2]))
     size = len(components[0].location)
     own = size + extras.get("necked", 0)
-    dim, unit = own + ordinary - skewed, _between(rng, 0.01, 100)
-    units = unit * _between(rng, 0.1, 10, dim)
+    dim, unit = own + ordinary - skewed, between(rng, 0.01, 100)
+    units = unit * between(rng, 0.1, 10, dim)
     shift, mix = units * rng.normal(0, 2, dim), np.eye(dim)
     lags = abs(np.subtract.outer(*[np.arange(dim - own)] * 2))
     mix[own:, own:] = np.linalg.cholesky(rng.uniform(0, 0.9) ** lags)
@@ -64,7 +64,7 @@ def _among(rng: Random, components: list[Component], turn: bool = True, **extras
         ]
         if extras.get("top"):
             extras["top"] *= unit
-    return Mixed(components, shift, mix, _between(rng, 2, 50, skewed), **extras)
+    return Mixed(components, shift, mix, between(rng, 2, 50, skewed), **extras)
 
 
 def modes(rng: Random) -> Law:
@@ -73,8 +73,8 @@ def modes(rng: Random) -> Law:
     components, center = [_first(size, tails)], rng.normal(0, 2, size)
     for index in range(rng.choice([1, 1, 1, 2, 3])):
         way = rng.normal(size=size)
-        location = _between(rng, 3, 1e5) * way / np.linalg.norm(way)
-        width = _between(rng, 1e-3, 1e3) ** rng.choice([0.3, 1]) * _between(rng, 0.5, 2, size)
+        location = between(rng, 3, 1e5) * way / np.linalg.norm(way)
+        width = between(rng, 1e-3, 1e3) ** rng.choice([0.3, 1]) * between(rng, 0.5, 2, size)
         own = tails if rng.random() < 0.75 else _tails(rng)
         named = size == 1 and index == 0 and rng.random() < 0.25
         components.append(Component(_log_odds(rng), location, width, *own, named))
@@ -87,7 +87,7 @@ def spike(rng: Random) -> Law:
     slab = replace(_first(size, _tails(rng)), location=rng.normal(0, 1.5, size))
     location = slab.location + (where != "top") * rng.normal(0, 1.5, size)
     location = {"zero": np.zeros(size), "named": location[:1].repeat(size)}.get(where, location)
-    width = _between(rng, 1e-6, 0.1) * np.ones(size)
+    width = between(rng, 1e-6, 0.1) * np.ones(size)
     named = where in ("zero", "named")
     return _among(rng, [slab, Component(_log_odds(rng), location, width, *_tails(rng), named)])
 
@@ -95,49 +95,49 @@ def spike(rng: Random) -> Law:
 def plateau(rng: Random) -> Law:
     """Up to 100,000 times wider than its peak, under or beside it, with soft or steep edges."""
     size = rng.choice([1, 1, 1, 2])
-    width = np.append(_between(rng, 5, 1e5), _between(rng, 1, 5, size - 1))
+    width = np.append(between(rng, 5, 1e5), between(rng, 1, 5, size - 1))
     location = width * rng.choice([rng.uniform(-1, 1), -1, 1]) * np.eye(size)[0]
-    wide = Component(rng.uniform(-5, 5), location, width, PLATEAU, _between(rng, 3, 300))
+    wide = Component(rng.uniform(-5, 5), location, width, PLATEAU, between(rng, 3, 300))
     return _among(rng, [_first(size, _tails(rng)), wide])
 
 
 def neck(rng: Random) -> Law:
     """A funnel of one to nine coordinates, from a slight one to Neal's."""
-    necked, flare = int(_between(rng, 1, 10)), _between(rng, 0.2, 1.5)
+    necked, flare = int(between(rng, 1, 10)), between(rng, 0.2, 1.5)
     return _among(rng, [_first(1, (NORMAL, 1.0))], necked=necked, flare=flare)
 
 
 def heavy(rng: Random) -> Law:
     """One mode, with Student's tails of 1 to 10 degrees of freedom in one to three directions."""
-    return _among(rng, [_first(rng.choice([1, 1, 2, 3]), (STUDENT, _between(rng, 1, 10)))])
+    return _among(rng, [_first(rng.choice([1, 1, 2, 3]), (STUDENT, between(rng, 1, 10)))])
 
 
 def bounds(rng: Random) -> Law:
     """Mass that a bound cuts or that piles up at it, and up to two modes elsewhere in the range."""
-    size, span, tails = rng.choice([1, 1, 2]), _between(rng, 5, 1e4), _tails(rng)
+    size, span, tails = rng.choice([1, 1, 2]), between(rng, 5, 1e4), _tails(rng)
     first = replace(_first(size, tails), location=rng.uniform(-1, 3, size))
     if rng.random() < 0.5:
-        first = _first(size, (GAMMA, _between(rng, 0.1, 3)))
+        first = _first(size, (GAMMA, between(rng, 0.1, 3)))
     components = [first]
     for _ in range(rng.choice([0, 1, 1, 2])):
         location = span * np.where(rng.random(size) < 0.2, 1, rng.random(size))
-        width = _between(rng, 0.01, span / 3) * np.ones(size)
+        width = between(rng, 0.01, span / 3) * np.ones(size)
         components.append(Component(_log_odds(rng), location, width, *tails))
     return _among(rng, components, turn=False, top=rng.choice([span, np.inf]))
 
 
 def multilevel(rng: Random) -> Law:
     """8 to 50 groups, with a spike or a far component in the prior of mu or of log tau."""
-    groups, varied = int(_between(rng, 8, MOST_ORDINARY + 1)), rng.integers(2)
-    se = _between(rng, 0.5, 2, groups)
-    y = rng.normal(rng.normal(0, 2), np.hypot(_between(rng, 0.3, 3), se))
+    groups, varied = int(between(rng, 8, MOST_ORDINARY + 1)), rng.integers(2)
+    se = between(rng, 0.5, 2, groups)
+    y = rng.normal(rng.normal(0, 2), np.hypot(between(rng, 0.3, 3), se))
     slab = Component(0.0, np.zeros(2), np.array([5.0, rng.uniform(1, 2)]))
     law = Hierarchy([slab], y, se, bool(rng.integers(2)), varied)
     shared = law.within(0, 1000, rng)[:, varied]
-    away, narrowing = rng.normal(0, 1.5), _between(rng, 1e-4, 0.1)
+    away, narrowing = rng.normal(0, 1.5), between(rng, 1e-4, 0.1)
     if rng.random() < 0.5:
-        away = rng.choice([-1, 1]) * _between(rng, 3, 15 if varied else 1000)
-        narrowing = _between(rng, 0.01, 3)
+        away = rng.choice([-1, 1]) * between(rng, 3, 15 if varied else 1000)
+        narrowing = between(rng, 0.01, 3)
     location, width = slab.location.copy(), slab.width.copy()
     location[varied], width[varied] = shared.mean() + away * shared.std(), narrowing * shared.std()
     other = Component(0.0, location, width, named=rng.random() < 0.5)
@@ -160,7 +160,7 @@ def blind_search(law: Law, index: int, rng: Random) -> np.ndarray:
     own = law.within(index, BLIND_POINTS, rng)
     low, center, high = np.quantile(own, stats.norm.cdf([-1, 0, 1]), axis=0)
     ways = rng.normal(size=own.shape)
-    ways *= (_between(rng, 1, BLIND_REACH, len(own)) / np.linalg.norm(ways, axis=1))[:, None]
+    ways *= (between(rng, 1, BLIND_REACH, len(own)) / np.linalg.norm(ways, axis=1))[:, None]
     points = np.concatenate([own, center + ways * (high - low) / 2])
     return points[law.inside(points)]
 
