@@ -16,6 +16,7 @@ from otstan.maps.groups import Shapes, solve_upper, times
 from otstan.maps.mixture import Mixture
 from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
+from otstan.multilevel.pooling import Pooled, pooled_modes
 from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
 from otstan.search.peaks import CHORD
 from otstan.search.trades import traded
@@ -155,8 +156,9 @@ def _starts(job: Job, smeared: Smeared) -> Tensor:
     groups = grouping.members[: len(grouping.members) - grouping.bridge]
     if grouping.loose or len(groups) == 1:
         groups = groups[:0]
-    # All groups begin alike. Otherwise each would take its own side, and hold no mass there.
-    for members in groups.mT:
-        members = members[members >= 0]
-        dispersed[:, members] = dispersed[:, members[:1]]
-    return torch.cat([dispersed, -dispersed, traded(job.density, home, groups)])
+    noise = torch.randn(smeared.mean.shape, generator=job.generator).to(home)
+    moved = smeared.mean + solve_upper(smeared.factor, noise[None])
+    offsets = grouping.place(smeared.mode.center[None], moved)[0]
+    pooled = pooled_modes(job, Pooled(job.density, grouping.shared, groups, offsets), home)
+    dispersed = dispersed[:0] if len(groups) else dispersed
+    return torch.cat([dispersed, -dispersed, pooled, traded(job.density, home, groups)])
