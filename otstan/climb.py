@@ -83,9 +83,10 @@ class Climb:
         job, multilevel = self.job, self.multilevel
         if multilevel.leads and job.options.search is None and job.density.dim <= DENSE_LIMIT:
             job = replace(job, options=replace(job.options, search=FRUITLESS_STARTS))
-        start = find_start(job, draws, earlier, multilevel.starts)
+        mirrored = multilevel.mirrored if multilevel.tried else []
+        start = find_start(job, draws, earlier, multilevel.starts + mirrored)
         # If every ascent fell down a neck, the map would cover just one of those modes.
-        return start if start.peaked else start.scattering(multilevel.leads)
+        return start if start.peaked else start.scattering(multilevel.leads + multilevel.mirrored)
 
     def hold_to_landmarks(self) -> None:
         """Refuse trusted draws that lack a mode which any earlier rung had found."""

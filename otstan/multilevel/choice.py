@@ -17,11 +17,12 @@ from otstan.multilevel.design import START_RADII, Design, Summit, separate
 from otstan.multilevel.frames import LARGEST_FRAME, coupled
 from otstan.multilevel.given import Given
 from otstan.multilevel.landmarks import Landmarks
+from otstan.multilevel.pooling import Pooled
 from otstan.multilevel.structure import CROSSED_LEVELS, Structure
 from otstan.multilevel.training import GOAL, Fitted, fit_conditional, polished
 from otstan.sampling.sampler import Attempt
 from otstan.search.start import Earlier
-from otstan.search.waves import box_starts
+from otstan.search.waves import PLAUSIBLE_NATS, box_starts
 
 GIVEN_DRAWS = 4
 # Above the first divergence another reading is tried, and above the second the convex family too.
@@ -29,6 +30,8 @@ CLOSE, CONVINCING = 1.2, 8.0
 # Only a map that is this many times worse is given up, so that chance does not choose the pool.
 WORSE = 1.5
 STANDARD_ERRORS = 4
+# Without a map, the groups that move together are set about this far apart.
+GAPS = 0.05
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class Multilevel:
         self.landmarks: list[Landmarks] = []
         self.examined: list[Examined] = []
         self.tried: set[tuple[int, ...]] = set()
+        self.grouping: Grouping | None = None
         source = job.options.warm_start
         # The user's starts may lie in other modes, and need the whole of the first search.
         self.earlier = source if isinstance(source, Earlier) and not job.options.inits else None
@@ -99,6 +103,17 @@ class Multilevel:
         """Whole points in every mode that has been met."""
         modes = (mode for found in self.examined for mode in found.attempt.sampler.metric.parts)
         return [*self.leads, *(mode.center[None] for mode in modes)]
+
+    @cached_property
+    def mirrored(self) -> list[Tensor]:
+        """For a multilevel model without a map: the modes with all groups alike, if several."""
+        job, grouping = self.job, self.grouping
+        if job.options.search == 0:
+            return []
+        nothing = torch.zeros(0, 1, dtype=torch.long, device=job.options.device)
+        shared, groups = (grouping.shared, grouping.members) if grouping else (nothing[:, 0], nothing)
+        ends = Pooled(job, shared, groups, box_starts(job, 1, (GAPS,))[0]).summits(PLAUSIBLE_NATS)
+        return [ends] if len(ends) > 1 else []
 
     def lost(self, points: Tensor, evidence: tuple[float, float]) -> tuple[Tensor, float] | None:
         """Mass that draws with this evidence lack: a global that shows it, and its share."""
@@ -160,7 +175,7 @@ class Multilevel:
         with job.stage("start"):
             if self.leads or (structure := self._structure) is None:
                 return
-            grouping = structure.independent(eager)
+            grouping = self.grouping = structure.independent(eager)
             crossed = grouping is not None and structure.crossed(grouping)
         together = partial(self._together, grouping, eager, crossed)
         readings = [partial(self._apart, grouping), together]

@@ -1,8 +1,14 @@
-"""The model with all groups alike. It has the whole model's symmetries, in a few dimensions."""
+"""The model with all groups moving together, which has its symmetries in a few dimensions.
+
+From a dispersed start, an ascent on every local rarely arrives: each group takes its own side, or
+a scale closes its neck. One on this density arrives in a few dozen steps.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import Counter
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,36 +16,58 @@ from torch import Tensor
 from otstan.job import Job
 from otstan.maps.mixture import totals
 from otstan.multilevel.design import ARRIVED_NATS
+from otstan.multilevel.scouts import VALLEY_NATS
+from otstan.multilevel.structure import FEWEST_GROUPS
 from otstan.search.peaks import CHORD
-from otstan.search.trades import LARGEST
-from otstan.search.waves import PLAUSIBLE_NATS, box_starts
+from otstan.search.waves import FRESH_ITERATIONS, fresh_starts, strayed, usual_starts
 from otstan.targets.ascent import ascend
-from otstan.targets.density import Density, Derived
+from otstan.targets.density import Derived
 
-PAIRS, ITERATIONS = 8, 120
-SHUFFLED, FLIPPED_SHARE = 16, 0.2
-VALLEY_NATS, MOST_KEPT = 0.5, 4
+PAIRS, MOST_ENDS = 6, 6
 
 
 class Pooled(Derived):
-    def __init__(self, whole: Density, shared: Tensor, groups: Tensor, offsets: Tensor) -> None:
-        super().__init__(whole)
-        names = [name for name, _ in whole.coordinates()]
+    """A variable's elements move as one if they have the same place in their `groups`.
+
+    So do those of a large variable that is neither `shared` nor in groups. They keep the gaps that
+    they have in `point`, and so a centred scale has no neck.
+    """
+
+    def __init__(self, job: Job, shared: Tensor, groups: Tensor, point: Tensor) -> None:
+        super().__init__(job.density)
+        names = [name for name, _ in job.density.coordinates()]
         sizes, free = Counter(names), set(shared.tolist())
-        places = {i: k for k, members in enumerate(groups.mT.tolist()) for i in members}
-        kinds: dict[object, int] = {}
+        places = {i: place for place, own in enumerate(groups.mT.tolist()) for i in own}
+        numbers: dict[object, int] = {}
         owners = []
         for i, name in enumerate(names):
-            alone = i in free or (i not in places and sizes[name] <= LARGEST)
-            owners.append(kinds.setdefault(i if alone else (name, places.get(i)), len(kinds)))
-        self.owners, self.dim = shared.new_tensor(owners), len(kinds)
-        self.offsets = offsets - self.recalled(offsets[None])[0, self.owners]
+            alone = i in free or (i not in places and sizes[name] < FEWEST_GROUPS)
+            owners.append(numbers.setdefault(i if alone else (name, places.get(i)), len(numbers)))
+        self.owners, self.dim = shared.new_tensor(owners), len(numbers)
+        self.home = self._sums(point[None]) / self.owners.bincount()
+        self.gaps = point - self.home[0, self.owners]
+        self.job = replace(job, density=self)
 
     def placed(self, rows: Tensor) -> Tensor:
-        return rows[:, self.owners] + self.offsets
+        return rows[:, self.owners] + self.gaps
 
-    def recalled(self, points: Tensor) -> Tensor:
-        return self._sums(points) / self.owners.bincount()
+    def summits(self, nats: float = math.inf) -> Tensor:
+        """Whole points that valleys part, within `nats` of the highest, which comes first."""
+        starts = usual_starts(self.job, PAIRS + (self.job.options.search or 0))
+        runs = ascend(self, torch.cat([self.home, starts]), FRESH_ITERATIONS, None, ARRIVED_NATS)
+        points, values = runs.points, runs.values
+        if strayed(values):
+            starts = fresh_starts(self.job, points[values.argmax()])
+            runs = ascend(self, starts, FRESH_ITERATIONS, None, ARRIVED_NATS)
+            points, values = torch.cat([points, runs.points]), torch.cat([values, runs.values])
+        left = values.argsort(descending=True, stable=True)
+        left = left[values[left] > values.max() - nats]
+        kept, shares = left[:0], points.new_tensor(CHORD)[:, None, None]
+        while len(left) and len(kept) < MOST_ENDS:
+            kept, left = torch.cat([kept, left[:1]]), left[1:]
+            chords = self(points[left].lerp(points[kept[-1]], shares).flatten(0, 1))
+            left = left[chords.view(len(CHORD), -1).amin(0) < values[left] - VALLEY_NATS]
+        return self.placed(points[kept])
 
     def _sums(self, points: Tensor) -> Tensor:
         return totals(self.owners, points.mT, self.dim).mT.contiguous()
@@ -47,30 +75,3 @@ class Pooled(Derived):
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         values, gradients = self.whole.evaluate(self.placed(points), gradient=gradient, hasty=True)
         return values, None if gradients is None else self._sums(gradients)
-
-
-def pooled_modes(job: Job, pooled: Pooled, home: Tensor) -> Tensor:
-    home = pooled.recalled(home[None])
-    inner = Job(pooled, job.options, job.generator, inner=True)
-    dispersed = box_starts(inner, PAIRS + (job.options.search or 0))
-    order = torch.arange(pooled.dim).repeat(SHUFFLED, 1)
-    pairs = torch.rand(order.shape, generator=job.generator).argsort(1)[:, :2]
-    order.scatter_(1, pairs, pairs.flip(1))
-    flipped = torch.rand(order.shape, generator=job.generator) < FLIPPED_SHARE
-    shuffled = home[0, order] * (1 - 2 * flipped.to(home))
-    starts = torch.cat([home, dispersed, -dispersed, shuffled])
-    runs = ascend(pooled, starts, ITERATIONS, tolerance=ARRIVED_NATS)
-    left = runs.values.isfinite()
-    kept = [0]
-    shares = starts.new_tensor(CHORD)[:, None, None]
-    while len(kept) <= MOST_KEPT:
-        left[kept[-1]] = False
-        if not left.any():
-            break
-        chords = runs.points[left].lerp(runs.points[kept[-1]], shares)
-        lowest = pooled(chords.flatten(0, 1)).view(len(CHORD), -1).amin(0)
-        left[left.clone()] = lowest < runs.values[left].minimum(runs.values[kept[-1]]) - VALLEY_NATS
-        if not left.any():
-            break
-        kept.append(int(runs.values.where(left, -torch.inf).argmax()))
-    return pooled.placed(runs.points[kept[1:]])

@@ -14,10 +14,10 @@ from otstan.job import Job
 from otstan.maps.continuous import TransportMap
 from otstan.maps.groups import Shapes, solve_upper, times
 from otstan.maps.mixture import Mixture
-from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, summit
+from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
-from otstan.multilevel.pooling import Pooled, pooled_modes
-from otstan.multilevel.scouts import RETURNED, VALLEY_NATS
+from otstan.multilevel.pooling import Pooled
+from otstan.multilevel.scouts import RETURNED, TAILS_REACH, VALLEY_NATS
 from otstan.search.peaks import CHORD
 from otstan.search.trades import traded
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
@@ -100,7 +100,7 @@ def rivals(job: Job, design: Design, modes: Mixture, seen: list[Landmarks]) -> T
             found = summit(own.marginal, shared, main.scale @ main.scale.mT, brief=True)
             if not (found and found.settled):
                 # Where the marginal leads and has no peak, the end is in a curved tail.
-                strays += [end] * (high and not reached)
+                strays += [end] * (high and not (reached and _in_reach(modes, found)))
                 continue
             mode, center = found.gaussian, found.gaussian.center[None]
             local = own.guess(center).mean
@@ -120,8 +120,13 @@ def rivals(job: Job, design: Design, modes: Mixture, seen: list[Landmarks]) -> T
     return torch.cat([known, torch.stack(strays)]) if strays else None
 
 
-def _is_among(modes: Mixture, shared: Tensor) -> bool:
-    return any(mode.whiten(shared).norm() < LEFT_SUMMIT for mode in modes.parts)
+def _is_among(modes: Mixture, shared: Tensor, reach: float = LEFT_SUMMIT) -> bool:
+    return any(mode.whiten(shared).norm() < reach for mode in modes.parts)
+
+
+def _in_reach(modes: Mixture, found: Summit | None) -> bool:
+    """Whether the tails' components may serve the place where an ascent ended."""
+    return not found or _is_among(modes, found.runs.points, TAILS_REACH)
 
 
 def _is_solution(shapes: Shapes, local: Tensor) -> bool:
@@ -150,15 +155,12 @@ def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]
 
 
 def _starts(job: Job, smeared: Smeared) -> Tensor:
-    grouping = smeared.grouping
-    dispersed = box_starts(job, PAIRS + (job.options.search or 0), RADII)
-    home = grouping.place(smeared.mode.center[None], smeared.mean[None])[0]
+    grouping, shared = smeared.grouping, smeared.mode.center[None]
     groups = grouping.members[: len(grouping.members) - grouping.bridge]
     if grouping.loose or len(groups) == 1:
         groups = groups[:0]
-    noise = torch.randn(smeared.mean.shape, generator=job.generator).to(home)
-    moved = smeared.mean + solve_upper(smeared.factor, noise[None])
-    offsets = grouping.place(smeared.mode.center[None], moved)[0]
-    pooled = pooled_modes(job, Pooled(job.density, grouping.shared, groups, offsets), home)
-    dispersed = dispersed[:0] if len(groups) else dispersed
+    dispersed = box_starts(job, 0 if len(groups) else PAIRS + (job.options.search or 0), RADII)
+    home = grouping.place(shared, smeared.mean[None])[0]
+    drawn = grouping.place(shared, (smeared.mean + smeared.spread)[None])[0]
+    pooled = Pooled(job, grouping.shared, groups, drawn).summits()
     return torch.cat([dispersed, -dispersed, pooled, traded(job.density, home, groups)])

@@ -20,7 +20,7 @@ from otstan.search.gaussian import UNINFORMED_SCALE, factor_of, gaussian_rounds,
 from otstan.search.large import SHORT_ASCENT, find_summits, in_the_mass, narrow_gaussian
 from otstan.search.slopes import about_gradient
 from otstan.search.survey import Extent, scan_point, strays
-from otstan.search.waves import MOST_MODES, box_starts, search_modes
+from otstan.search.waves import MOST_MODES, box_starts, search_modes, usual_starts
 from otstan.targets.ascent import ascend
 
 FIRST_STARTS = 4
@@ -88,7 +88,8 @@ def find_start(
         scale = earlier.metric.parts[0].scale
         covariance = scale @ scale.mT if scale.ndim == 2 else None
     else:
-        given.append(box_starts(job, FIRST_STARTS))
+        few = job.options.search == 0 or density.dear or density.dim > DENSE_LIMIT
+        given.append((box_starts if few else usual_starts)(job, FIRST_STARTS))
     starts = _finite_starts(job, torch.cat([points.to(device) for points in given]))
     if density.dim > DENSE_LIMIT:
         return _large_start(job, starts, draws, sure)

@@ -20,6 +20,7 @@ COORDINATES, LARGEST = 64, 6
 PAIRED, MOST_COPIES = 4, 6
 # A twin lies this many sd from its mode, and at most so many nats below it.
 APART, TWIN_NATS = 3.0, 25.0
+FLIPPED_SHARE = 0.2
 
 
 def orders(size: int) -> list[list[int]]:
@@ -44,6 +45,14 @@ def traded(density: Density, point: Tensor, groups: Tensor) -> Tensor:
     if len(copies) > MOST_COPIES:
         copies = copies[density.hastily(copies).argsort(descending=True)[:MOST_COPIES]]
     return copies
+
+
+def shuffled(point: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Copies in which any two coordinates have traded places, and some have changed sign."""
+    chances = torch.rand(2, count, len(point), generator=generator).to(point.device)
+    pairs = chances[0].argsort(1)[:, :2]
+    copies = point.repeat(count, 1).scatter(1, pairs, point[pairs.flip(1)])
+    return copies.where(chances[1] > FLIPPED_SHARE, -copies)
 
 
 def twins(density: Density, mode: TransportMap) -> Tensor:

@@ -13,12 +13,13 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.maps.continuous import TransportMap, standard_normal
 from otstan.maps.mixture import uniform
+from otstan.potentials.quadratic import identity
 from otstan.search.axes import mixes
 from otstan.search.peaks import SAME_MODE, SPIKE_NATS, Peak, climbs_to, find_peak, is_known
 from otstan.search.scan import Scan
 from otstan.search.survey import Lead, new_shoulders, new_starts, scan_peak
 from otstan.search.sweep import Sweep
-from otstan.search.trades import twins
+from otstan.search.trades import shuffled, twins
 from otstan.targets.ascent import ascend
 
 # Stan starts within 2 of the origin; the wider boxes look for what it would miss.
@@ -27,6 +28,9 @@ STAN_RADIUS, BOX_RADII = 2.0, (2.0, 5.0, 10.0)
 TEMPERED_RANGE = (4.0, 64.0)
 FIRST_ITERATIONS, FIRST_ITERATIONS_PER_DIMENSION = 150, 5
 SCOUTS, SCOUT_ITERATIONS = 20, 40
+# If a first ascent ends so many nats below another, the posterior is no simple hill, and gets so
+# many pairs of Stan's usual starts and so many shuffled copies of its mode.
+STRAYED_NATS, FRESH_PAIRS, SHUFFLED, FRESH_ITERATIONS = 5.0, 10, 12, 120
 WAVE, WAVE_ITERATIONS = 64, 150
 # With several modes, stop after this many starts have found nothing new, and at least twice as
 # many as came before them. A basin that draws 2% of the starts is then missed once in 170 times.
@@ -86,6 +90,21 @@ def box_starts(job: Job, count: int, radii: tuple[float, ...] = (STAN_RADIUS,)) 
     )
 
 
+def usual_starts(job: Job, pairs: int) -> Tensor:
+    """Each with its mirror image."""
+    starts = box_starts(job, pairs)
+    return torch.cat([starts, -starts])
+
+
+def strayed(values: Tensor) -> bool:
+    return bool((values.isfinite() & (values < values.max() - STRAYED_NATS)).any())
+
+
+def fresh_starts(job: Job, summit: Tensor) -> Tensor:
+    """For ascents that guess no scales. With a narrow mode's, they would crawl from so far."""
+    return torch.cat([usual_starts(job, FRESH_PAIRS), shuffled(summit, SHUFFLED, job.generator)])
+
+
 def search_modes(
     job: Job, starts: Tensor, covariance: Tensor | None = None, plausible: float = PLAUSIBLE_NATS
 ) -> Search:
@@ -94,8 +113,11 @@ def search_modes(
     wanted = job.options.search
     iterations = FIRST_ITERATIONS + FIRST_ITERATIONS_PER_DIMENSION * job.density.dim
     with suppress(BudgetExhausted):
-        _wave(job, search, starts, iterations, covariance)
+        ends = _wave(job, search, starts, iterations, covariance)
         if wanted != 0:
+            if len(modes := search.modes) == 1 and strayed(ends) and not job.density.dear:
+                fresh = fresh_starts(job, summit := modes[0].summit)
+                _wave(job, search, fresh, FRESH_ITERATIONS, identity(summit))
             _wave(job, search, _dispersed(job, search, SCOUTS), SCOUT_ITERATIONS)
             _widen(job, search, wanted or 0)
         search.finished = True
@@ -183,7 +205,8 @@ def _dispersed(job: Job, search: Search, count: int) -> Tensor:
 
 def _wave(
     job: Job, search: Search, starts: Tensor, iterations: int, covariance: Tensor | None = None
-) -> None:
+) -> Tensor:
+    """Climb from the starts and add the new peaks. Returns the heights that the runs reached."""
     known = search.modes
     if known and covariance is None:
         covariance = known[0].gaussian.scale @ known[0].gaussian.scale.mT
@@ -221,3 +244,4 @@ def _wave(
             search.peaks.append(found)
     if any(all(mode is not old for old in known) for mode in search.modes):
         search.last_discovery = search.starts
+    return runs.values
