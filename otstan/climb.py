@@ -83,10 +83,12 @@ class Climb:
         job, multilevel = self.job, self.multilevel
         if multilevel.leads and job.options.search is None and job.density.dim <= DENSE_LIMIT:
             job = replace(job, options=replace(job.options, search=FRUITLESS_STARTS))
-        mirrored = multilevel.mirrored if multilevel.tried else []
+        mirrored = multilevel.mirrored if multilevel.hierarchical else []
         start = find_start(job, draws, earlier, multilevel.starts + mirrored)
-        # If every ascent fell down a neck, the map would cover just one of those modes.
-        return start if start.peaked else start.scattering(multilevel.leads + multilevel.mirrored)
+        # An ascent that falls down a neck leaves the map nothing to cover its mode with.
+        if not start.peaked:
+            return start.scattering(multilevel.leads + multilevel.mirrored)
+        return start.scattering([ends for ends in mirrored if not start.is_nearest_to_all(ends)])
 
     def hold_to_landmarks(self) -> None:
         """Refuse trusted draws that lack a mode which any earlier rung had found."""

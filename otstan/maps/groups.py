@@ -70,6 +70,12 @@ class Grouping(Record):
         free[len(free) - self.bridge :] = False
         return None if free.all() else free
 
+    @property
+    def separate(self) -> Tensor:
+        """The members of the groups that are independent. There are none among coupled locals."""
+        groups = self.members[: len(self.members) - self.bridge]
+        return groups[:0] if self.loose or len(groups) == 1 else groups
+
     @lasting
     def _places(self) -> Tensor:
         return self.members.flatten().clamp(min=0)

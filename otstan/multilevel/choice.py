@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -11,6 +12,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
+from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.maps.groups import Grouping
 from otstan.multilevel.design import START_RADII, Design, Summit, separate
@@ -78,6 +80,8 @@ class Multilevel:
         self.examined: list[Examined] = []
         self.tried: set[tuple[int, ...]] = set()
         self.grouping: Grouping | None = None
+        self.hierarchical = False
+        """Whether the structure has been read, and has groups or scales."""
         source = job.options.warm_start
         # The user's starts may lie in other modes, and need the whole of the first search.
         self.earlier = source if isinstance(source, Earlier) and not job.options.inits else None
@@ -106,14 +110,13 @@ class Multilevel:
 
     @cached_property
     def mirrored(self) -> list[Tensor]:
-        """For a multilevel model without a map: the modes with all groups alike, if several."""
-        job, grouping = self.job, self.grouping
-        if job.options.search == 0:
-            return []
-        nothing = torch.zeros(0, 1, dtype=torch.long, device=job.options.device)
-        shared, groups = (grouping.shared, grouping.members) if grouping else (nothing[:, 0], nothing)
-        ends = Pooled(job, shared, groups, box_starts(job, 1, (GAPS,))[0]).summits(PLAUSIBLE_NATS)
-        return [ends] if len(ends) > 1 else []
+        """For a model without a map: its modes with all groups alike, if there are several."""
+        if self.job.options.search != 0:
+            with suppress(BudgetExhausted):
+                point = box_starts(self.job, 1, (GAPS,))[0]
+                ends = Pooled(self.job, self.grouping, point).summits(PLAUSIBLE_NATS)
+                return [ends] if len(ends) > 1 else []
+        return []
 
     def lost(self, points: Tensor, evidence: tuple[float, float]) -> tuple[Tensor, float] | None:
         """Mass that draws with this evidence lack: a global that shows it, and its share."""
@@ -176,6 +179,7 @@ class Multilevel:
             if self.leads or (structure := self._structure) is None:
                 return
             grouping = self.grouping = structure.independent(eager)
+            self.hierarchical = grouping is not None or structure.has_scales
             crossed = grouping is not None and structure.crossed(grouping)
         together = partial(self._together, grouping, eager, crossed)
         readings = [partial(self._apart, grouping), together]

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from otstan.job import Job
+from otstan.maps.groups import Grouping
 from otstan.maps.mixture import totals
 from otstan.multilevel.design import ARRIVED_NATS
 from otstan.multilevel.scouts import VALLEY_NATS
@@ -27,23 +28,24 @@ PAIRS, MOST_ENDS = 6, 6
 
 
 class Pooled(Derived):
-    """A variable's elements move as one if they have the same place in their `groups`.
+    """A variable's elements move as one if they have the same place in their groups.
 
-    So do those of a large variable that is neither `shared` nor in groups. They keep the gaps that
+    So do those of a large variable that is neither global nor in groups. They keep the gaps that
     they have in `point`, and so a centred scale has no neck.
     """
 
-    def __init__(self, job: Job, shared: Tensor, groups: Tensor, point: Tensor) -> None:
+    def __init__(self, job: Job, grouping: Grouping | None, point: Tensor) -> None:
         super().__init__(job.density)
         names = [name for name, _ in job.density.coordinates()]
-        sizes, free = Counter(names), set(shared.tolist())
-        places = {i: place for place, own in enumerate(groups.mT.tolist()) for i in own}
+        sizes, free = Counter(names), set(grouping.shared.tolist() if grouping else ())
+        groups = grouping.separate.tolist() if grouping else []
+        places = {i: place for members in groups for place, i in enumerate(members)}
         numbers: dict[object, int] = {}
         owners = []
         for i, name in enumerate(names):
             alone = i in free or (i not in places and sizes[name] < FEWEST_GROUPS)
             owners.append(numbers.setdefault(i if alone else (name, places.get(i)), len(numbers)))
-        self.owners, self.dim = shared.new_tensor(owners), len(numbers)
+        self.owners, self.dim = torch.tensor(owners, device=point.device), len(numbers)
         self.home = self._sums(point[None]) / self.owners.bincount()
         self.gaps = point - self.home[0, self.owners]
         self.job = replace(job, density=self)
@@ -54,12 +56,10 @@ class Pooled(Derived):
     def summits(self, nats: float = math.inf) -> Tensor:
         """Whole points that valleys part, within `nats` of the highest, which comes first."""
         starts = usual_starts(self.job, PAIRS + (self.job.options.search or 0))
-        runs = ascend(self, torch.cat([self.home, starts]), FRESH_ITERATIONS, None, ARRIVED_NATS)
-        points, values = runs.points, runs.values
+        points, values = self._climbed(torch.cat([self.home, starts]))
         if strayed(values):
-            starts = fresh_starts(self.job, points[values.argmax()])
-            runs = ascend(self, starts, FRESH_ITERATIONS, None, ARRIVED_NATS)
-            points, values = torch.cat([points, runs.points]), torch.cat([values, runs.values])
+            more = self._climbed(fresh_starts(self.job, points[values.argmax()]))
+            points, values = map(torch.cat, zip((points, values), more, strict=True))
         left = values.argsort(descending=True, stable=True)
         left = left[values[left] > values.max() - nats]
         kept, shares = left[:0], points.new_tensor(CHORD)[:, None, None]
@@ -68,6 +68,14 @@ class Pooled(Derived):
             chords = self(points[left].lerp(points[kept[-1]], shares).flatten(0, 1))
             left = left[chords.view(len(CHORD), -1).amin(0) < values[left] - VALLEY_NATS]
         return self.placed(points[kept])
+
+    def _climbed(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """A run that has stalled in a curved valley goes on when it is begun afresh."""
+        runs = ascend(self, starts, FRESH_ITERATIONS, tolerance=ARRIVED_NATS)
+        if (low := runs.values.isfinite() & (runs.values < runs.values.max() - VALLEY_NATS)).any():
+            again = ascend(self, runs.points[low], FRESH_ITERATIONS, tolerance=ARRIVED_NATS)
+            runs.points[low], runs.values[low] = again.points, again.values
+        return runs.points, runs.values
 
     def _sums(self, points: Tensor) -> Tensor:
         return totals(self.owners, points.mT, self.dim).mT.contiguous()

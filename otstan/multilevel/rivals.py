@@ -156,11 +156,9 @@ def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]
 
 def _starts(job: Job, smeared: Smeared) -> Tensor:
     grouping, shared = smeared.grouping, smeared.mode.center[None]
-    groups = grouping.members[: len(grouping.members) - grouping.bridge]
-    if grouping.loose or len(groups) == 1:
-        groups = groups[:0]
+    groups = grouping.separate
     dispersed = box_starts(job, 0 if len(groups) else PAIRS + (job.options.search or 0), RADII)
     home = grouping.place(shared, smeared.mean[None])[0]
     drawn = grouping.place(shared, (smeared.mean + smeared.spread)[None])[0]
-    pooled = Pooled(job, grouping.shared, groups, drawn).summits()
+    pooled = Pooled(job, grouping, drawn).summits()
     return torch.cat([dispersed, -dispersed, pooled, traded(job.density, home, groups)])

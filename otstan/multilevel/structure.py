@@ -174,9 +174,13 @@ class Structure:
     def scales(self, eager: bool) -> Tensor | None:
         """The globals of coupled locals. Unless `eager`, some of them must be others' scales."""
         dim, fewest = len(self.base.point), 1 if eager else FEWEST_COUPLED
-        if dim <= fewest or not (eager or self._multipliers[0].any()):
+        if dim <= fewest or not (eager or self.has_scales):
             return None
         return self._scales if 0 < len(self._scales) <= dim - fewest else None
+
+    @property
+    def has_scales(self) -> bool:
+        return bool(self._multipliers[0].any())
 
     @cached_property
     def _scales(self) -> Tensor:
