@@ -29,6 +29,9 @@ RUNGS, FEWEST_RUNGS, MOST_POINTS, DISTANCES = 14, 6, 256, (1.5, 96.0)
 FALLEN_NATS = 30.0
 # Beyond nearly all of the chains' draws, the marginal may put up to this share.
 LARGEST_UNVISITED = 0.025
+# Far out, loose groups give a marginal several nats of noise, which a weight's exponential turns
+# into mass. So a point with this share takes the median of so many more readings.
+REREAD_SHARE, READINGS = 0.002, 7
 # A group's line is read at these distances in sd, and at this many values of the globals.
 NEAR, FAR = torch.arange(0.0, 8.0), 8 * 1.25 ** torch.arange(0.0, 24.0)
 PLACES, SERVED_SD = 4, 4.0
@@ -75,9 +78,14 @@ def unvisited_tails(
     for gaussian in modes.parts:
         far = tail_points(gaussian, generator)
         points = torch.cat([far, gaussian.forward(gaussian.reference(len(far) // 2, generator))])
-        weights = (marginal(points) - level - _log_rate(modes, points, bulk=0.5)).exp()
-        total += float(weights.sum())
-        beyond += weights @ ((points < ends[0]) | (points > ends[1])).double()
+        outside = (points < ends[0]) | (points > ends[1])
+        offsets = level + _log_rate(modes, points, bulk=0.5)
+        logs = marginal(points) - offsets
+        if (heavy := outside.any(1) & (logs.softmax(0) > REREAD_SHARE)).any():
+            again = marginal(points[heavy].repeat(READINGS, 1)).view(READINGS, -1)
+            logs[heavy] = again.median(0).values - offsets[heavy]
+        total += float(logs.exp().sum())
+        beyond += logs.exp() @ outside.double()
     return beyond / total
 
 
