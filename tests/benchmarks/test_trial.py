@@ -8,7 +8,7 @@ import torch
 from scipy import special
 
 import otstan
-from benchmarks import trial
+from benchmarks import trial, trial_symmetries
 from benchmarks.trial_cases import FINDABLE_SHARE, KINDS, Case, faintest, generate
 from benchmarks.trial_laws import GAMMA, NORMAL, PLATEAU, STUDENT, Component, Hierarchy, Mixed
 from otstan.result import posterior_of
@@ -88,3 +88,40 @@ def test_a_bystander_is_fitted_in_the_way_asked_for(tmp_path, discrete, sampler)
     (tmp_path / "m.stan").write_text(text)
     fit = otstan.fit(tmp_path / "m.stan", law.data, seed=1, progress=False, **options)
     assert type(posterior_of(fit).sampler).__name__ == sampler
+
+
+def mirror(kind, p, program):
+    """The other mode's parameters. Effects `u_of` and `v_of` may be centred or not."""
+    trade = {"u_of": "v_of", "spread_u": "spread_v"}
+    if kind == "wave":
+        turned = {"u_of": p["u_of"] - np.pi} if "u_of ~ normal" in program else {}
+        return p | turned | {"amplitude": -p["amplitude"], "phase": p["phase"] - np.pi}
+    if kind == "unit":
+        return p | {name: -p[name] for name in ("height", "weights", "u_of") if name in p}
+    if kind == "dose":
+        return p | {"bottom": p["top"], "top": p["bottom"], "slope": -p["slope"]}
+    trade |= {"absorbed": "cleared", "burst": "base", "fast": "slow", "low": "high"}
+    trade |= {b: a for a, b in trade.items()}
+    p = {trade.get(name, name): value for name, value in p.items()}
+    return p | {"b": p["b"][::-1], "w": 1 - p["w"]} if kind == "lines" else p
+
+
+@pytest.mark.parametrize("seed", range(3 * len(trial_symmetries.KINDS)))
+def test_each_symmetric_posterior_has_a_mirror_image_on_the_other_side(seed):
+    law, kinds = trial_symmetries.generate(seed).law, trial_symmetries.KINDS
+    density = open_model(Program("model", law.program), law.data)
+    point = torch.tensor(np.random.default_rng(seed).uniform(0.1, 1, (1, density.dim)))
+    layout, values = density.layout, density.outputs(point, 0)
+    own = {name: layout.extract(values, name)[0] for name in layout.parameters}
+    other = density.unconstrain(mirror(kinds[seed % len(kinds)].__name__, own, law.program))
+    # The only Jacobian that differs between the two is that of the bounded phase.
+    phases = [density.outputs(p, 0)[0, 2] if "phase" in own else 0 for p in (point, other)]
+    heights = density(torch.cat([point, other])).numpy() - np.log(np.pi**2 - np.square(phases))
+    assert heights[0] == pytest.approx(heights[1], rel=1e-9)
+    assert density.outputs(other, 0)[0, -1] == pytest.approx(-values[0, -1])
+
+
+def test_the_symmetric_judge_wants_half_on_each_side():
+    case, rng = trial_symmetries.generate(0), np.random.default_rng(0)
+    draws = rng.normal(size=(4000, 1))
+    assert case.judge(draws, 4000)["right"] and not case.judge(draws + 0.2, 4000)["right"]

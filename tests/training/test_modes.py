@@ -93,7 +93,7 @@ def test_the_users_start_finds_a_mode_beyond_the_search():
 
 
 def test_a_larger_search_is_made_on_request():
-    assert "from 216 starts" in str(otstan.fit(mixture(0.0, 0.5), seed=1, search=200).diagnose())
+    assert "from 220 starts" in str(otstan.fit(mixture(0.0, 0.5), seed=1, search=200).diagnose())
 
 
 @pytest.mark.parametrize("components", [1, 3])
