@@ -109,14 +109,18 @@ class Multilevel:
         return [*self.leads, *(mode.center[None] for mode in modes)]
 
     @cached_property
-    def mirrored(self) -> list[Tensor]:
-        """For a model without a map: its modes with all groups alike, if there are several."""
+    def _pooled(self) -> Tensor:
+        """The modes with all groups alike, which need no map. The highest comes first."""
+        point = box_starts(self.job, 1, (GAPS,))
         if self.job.options.search != 0:
             with suppress(BudgetExhausted):
-                point = box_starts(self.job, 1, (GAPS,))[0]
-                ends = Pooled(self.job, self.grouping, point).summits(PLAUSIBLE_NATS)
-                return [ends] if len(ends) > 1 else []
-        return []
+                return Pooled(self.job, self.grouping, point[0]).summits(PLAUSIBLE_NATS)
+        return point[:0]
+
+    @property
+    def mirrored(self) -> list[Tensor]:
+        """Those modes, if there are several."""
+        return [self._pooled] if len(self._pooled) > 1 else []
 
     def lost(self, points: Tensor, evidence: tuple[float, float]) -> tuple[Tensor, float] | None:
         """Mass that draws with this evidence lack: a global that shows it, and its share."""
@@ -221,7 +225,11 @@ class Multilevel:
     ) -> tuple[Design, Summit] | None:
         if grouping is None or (starts := self._starts(structure, grouping.shared, True)) is None:
             return None
-        return separate(self.job, grouping, starts)
+        found = separate(self.job, grouping, starts)
+        if found and found[1].settled:
+            return found
+        # A curve's plateau may have caught both ascents.
+        return separate(self.job, grouping, self._pooled[:1]) if len(self._pooled) else found
 
     def _together(
         self, grouping: Grouping | None, eager: bool, crossed: bool, structure: Structure
