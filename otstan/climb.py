@@ -11,9 +11,11 @@ from torch import Tensor
 
 from otstan.checks.improper import moved_names
 from otstan.checks.probe import SHORT_COST
+from otstan.errors import BudgetExhausted
 from otstan.job import Job
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.multilevel.choice import Examined, Multilevel
+from otstan.multilevel.pooling import unserved
 from otstan.notes import about_modes
 from otstan.sampling.sample import Sample
 from otstan.sampling.sampler import CHECK_POINTS, Attempt, Sampler
@@ -88,7 +90,12 @@ class Climb:
         # An ascent that falls down a neck leaves the map nothing to cover its mode with.
         if not start.peaked:
             return start.scattering(multilevel.leads + multilevel.mirrored)
-        return start.scattering([ends for ends in mirrored if not start.is_nearest_to_all(ends)])
+        if mirrored and start.finished and job.density.dim <= DENSE_LIMIT:
+            try:
+                return start.scattering(unserved(job, start.gaussians, *mirrored))
+            except BudgetExhausted:
+                return replace(start, finished=False)
+        return start
 
     def hold_to_landmarks(self) -> None:
         """Refuse trusted draws that lack a mode which any earlier rung had found."""

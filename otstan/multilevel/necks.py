@@ -84,8 +84,8 @@ def unvisited_tails(
         if (heavy := outside.any(1) & (logs.softmax(0) > REREAD_SHARE)).any():
             again = marginal(points[heavy].repeat(READINGS, 1)).view(READINGS, -1)
             logs[heavy] = again.median(0).values - offsets[heavy]
-        total += float(logs.exp().sum())
-        beyond += logs.exp() @ outside.double()
+        total += float((weights := logs.exp()).sum())
+        beyond += weights @ outside.double()
     return beyond / total
 
 

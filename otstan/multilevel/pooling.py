@@ -9,18 +9,26 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from otstan.job import Job
+from otstan.maps.continuous import TransportMap
 from otstan.maps.groups import Grouping
 from otstan.maps.mixture import totals
-from otstan.multilevel.design import ARRIVED_NATS
+from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT
 from otstan.multilevel.scouts import VALLEY_NATS
-from otstan.multilevel.structure import FEWEST_GROUPS
+from otstan.multilevel.structure import FEWEST_GROUPS, MOST_GLOBALS
 from otstan.search.peaks import CHORD
-from otstan.search.waves import FRESH_ITERATIONS, fresh_starts, strayed, usual_starts
+from otstan.search.waves import (
+    FRESH_ITERATIONS,
+    PLAUSIBLE_NATS,
+    fresh_starts,
+    strayed,
+    usual_starts,
+)
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Derived
 
@@ -62,18 +70,20 @@ class Pooled(Derived):
             points, values = map(torch.cat, zip((points, values), more, strict=True))
         left = values.argsort(descending=True, stable=True)
         left = left[values[left] > values.max() - nats]
-        kept, shares = left[:0], points.new_tensor(CHORD)[:, None, None]
+        kept, left, shares = left[:1], left[1:], points.new_tensor(CHORD)[:, None, None]
         while len(left) and len(kept) < MOST_ENDS:
-            kept, left = torch.cat([kept, left[:1]]), left[1:]
             chords = self(points[left].lerp(points[kept[-1]], shares).flatten(0, 1))
             left = left[chords.view(len(CHORD), -1).amin(0) < values[left] - VALLEY_NATS]
+            kept, left = torch.cat([kept, left[:1]]), left[1:]
         return self.placed(points[kept])
 
     def _climbed(self, starts: Tensor) -> tuple[Tensor, Tensor]:
         """A run that has stalled in a curved valley goes on when it is begun afresh."""
-        runs = ascend(self, starts, FRESH_ITERATIONS, tolerance=ARRIVED_NATS)
+        limited = self.dim > MOST_GLOBALS
+        climb = partial(ascend, self, tolerance=ARRIVED_NATS, limited=limited)
+        runs = climb(starts, FRESH_ITERATIONS)
         if (low := runs.values.isfinite() & (runs.values < runs.values.max() - VALLEY_NATS)).any():
-            again = ascend(self, runs.points[low], FRESH_ITERATIONS, tolerance=ARRIVED_NATS)
+            again = climb(runs.points[low], FRESH_ITERATIONS)
             runs.points[low], runs.values[low] = again.points, again.values
         return runs.points, runs.values
 
@@ -83,3 +93,17 @@ class Pooled(Derived):
     def _evaluate(self, points: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         values, gradients = self.whole.evaluate(self.placed(points), gradient=gradient, hasty=True)
         return values, None if gradients is None else self._sums(gradients)
+
+
+def unserved(job: Job, modes: list[TransportMap], ends: Tensor) -> list[Tensor]:
+    """If one of these pooled summits leads high, and to none of the modes: points in all of them.
+
+    Pooling blurs the heights, so each climbs again with the first mode's scales and gaps.
+    """
+    main = modes[0]
+    starts = ends + main.center - ends[(ends - main.center).norm(dim=1).argmin()]
+    runs = ascend(job.density, starts, FRESH_ITERATIONS, main.scale @ main.scale.mT, hasty=True)
+    high = runs.values > job.density(main.center[None]) - PLAUSIBLE_NATS
+    distances = torch.stack([mode.whiten(runs.points).norm(dim=1) for mode in modes]).amin(0)
+    lacking = (high & (distances > LEFT_SUMMIT)).any()
+    return [*(mode.center[None] for mode in modes), ends[high]] if lacking else []

@@ -20,7 +20,7 @@ from otstan.multilevel.pooling import Pooled
 from otstan.multilevel.scouts import RETURNED, TAILS_REACH, VALLEY_NATS
 from otstan.search.peaks import CHORD
 from otstan.search.trades import traded
-from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
+from otstan.search.waves import PLAUSIBLE_NATS, matters, usual_starts
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Derived
 
@@ -156,9 +156,13 @@ def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]
 
 def _starts(job: Job, smeared: Smeared) -> Tensor:
     grouping, shared = smeared.grouping, smeared.mode.center[None]
-    groups = grouping.separate
-    dispersed = box_starts(job, 0 if len(groups) else PAIRS + (job.options.search or 0), RADII)
+    # Pooled ascents keep the gaps between the groups, which a factor's change of sign reverses.
+    dispersed = usual_starts(job, PAIRS + (job.options.search or 0), RADII)
+    # All groups begin alike. Otherwise each would take its own side, and hold no mass there.
+    for members in grouping.separate.mT:
+        members = members[members >= 0]
+        dispersed[:, members] = dispersed[:, members[:1]]
     home = grouping.place(shared, smeared.mean[None])[0]
     drawn = grouping.place(shared, (smeared.mean + smeared.spread)[None])[0]
     pooled = Pooled(job, grouping, drawn).summits()
-    return torch.cat([dispersed, -dispersed, pooled, traded(job.density, home, groups)])
+    return torch.cat([dispersed, pooled, traded(job.density, home, grouping.separate)])

@@ -67,11 +67,6 @@ class Start:
     peaks: Mixture | None = None
     """All that the search listed, if they are too many for `gaussians`."""
 
-    def is_nearest_to_all(self, points: Tensor) -> bool:
-        """Whether each of these points is the nearest of them to some mode."""
-        centers = torch.stack([gaussian.center for gaussian in self.gaussians])
-        return len(torch.cdist(centers, points).argmin(1).unique()) == len(points)
-
     def scattering(self, points: list[Tensor]) -> Start:
         known = [] if self.scattered is None else [self.scattered]
         return replace(self, scattered=torch.cat(known + points)) if points else self

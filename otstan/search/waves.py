@@ -90,9 +90,9 @@ def box_starts(job: Job, count: int, radii: tuple[float, ...] = (STAN_RADIUS,)) 
     )
 
 
-def usual_starts(job: Job, pairs: int) -> Tensor:
+def usual_starts(job: Job, pairs: int, radii: tuple[float, ...] = (STAN_RADIUS,)) -> Tensor:
     """Each with its mirror image."""
-    starts = box_starts(job, pairs)
+    starts = box_starts(job, pairs, radii)
     return torch.cat([starts, -starts])
 
 
