@@ -6,6 +6,8 @@ before. These move whole points instead, from dispersed starts.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,7 @@ from otstan.maps.mixture import Mixture
 from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, summit
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
 from otstan.multilevel.pooling import Pooled
-from otstan.multilevel.scouts import RETURNED, TAILS_REACH, VALLEY_NATS
+from otstan.multilevel.scouts import RETURNED, TAILS_REACH, VALLEY_NATS, has_valley
 from otstan.search.peaks import CHORD
 from otstan.search.trades import traded
 from otstan.search.waves import PLAUSIBLE_NATS, matters, usual_starts
@@ -90,7 +92,8 @@ def rivals(job: Job, design: Design, modes: Mixture, seen: list[Landmarks]) -> T
     grouping, main = design.grouping, modes.parts[int(modes.log_weights.argmax())]
     known = torch.stack([design.point(mode.center) for mode in modes.parts])
     gaussians, strays, parts = [main], [], design.parts[:]
-    masses = design.marginal(main.center[None]) + main.scale_log_det()
+    top = design.marginal(main.center[None])
+    masses = top + main.scale_log_det()
     for end, high in _ends(job, Smeared(job, design, main), known):
         shared, local = grouping.recall(end[None])
         with design.exploring():
@@ -99,8 +102,8 @@ def rivals(job: Job, design: Design, modes: Mixture, seen: list[Landmarks]) -> T
             own = design if reached else Design(job, grouping, end)
             found = summit(own.marginal, shared, main.scale @ main.scale.mT, brief=True)
             if not (found and found.settled):
-                # Where the marginal leads and has no peak, the end is in a curved tail.
-                strays += [end] * (high and not (reached and _in_reach(modes, found)))
+                if high and not (reached and _in_tail(design, modes, found, float(top))):
+                    strays.append(end)
                 continue
             mode, center = found.gaussian, found.gaussian.center[None]
             local = own.guess(center).mean
@@ -124,9 +127,19 @@ def _is_among(modes: Mixture, shared: Tensor, reach: float = LEFT_SUMMIT) -> boo
     return any(mode.whiten(shared).norm() < reach for mode in modes.parts)
 
 
-def _in_reach(modes: Mixture, found: Summit | None) -> bool:
-    """Whether the tails' components may serve the place where an ascent ended."""
-    return not found or _is_among(modes, found.runs.points, TAILS_REACH)
+def _in_tail(design: Design, modes: Mixture, found: Summit | None, top: float) -> bool:
+    """Whether an ascent that found no peak ended in the tails' reach, or low on a mode's slope.
+
+    On a log scale's straight slope, the solver's noise can outweigh the gain of a step.
+    """
+    if not found or _is_among(modes, found.runs.points, TAILS_REACH):
+        return True
+    (point,) = found.runs.points
+    return any(
+        found.value + mode.whiten(point[None]).norm().log() < top + math.log(LEAST_SHARE)
+        and not has_valley(design, mode, point, found.value)
+        for mode in modes.parts
+    )
 
 
 def _is_solution(shapes: Shapes, local: Tensor) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from otstan.job import Job
 from otstan.maps.conditional import LocalMap
+from otstan.maps.continuous import TransportMap
 from otstan.maps.matching import DENSE_LIMIT
 from otstan.mcmc.kernel import Changed
 from otstan.multilevel.design import START_RADII, Design, Summit, around_summit, climb
@@ -154,7 +155,7 @@ def by_scans(
         distance = float(gaussian.whiten(point[None]).norm())
         value = float(design.marginal(point[None]))
         if value + math.log1p(distance) > found.value - RELEVANT_NATS:
-            if distance > TAILS_REACH or _has_valley(design, found, point, value):
+            if distance > TAILS_REACH or has_valley(design, gaussian, point, value):
                 leads.append(point)
     return leads, Extent.of([still])
 
@@ -227,8 +228,8 @@ def _held(design: Design, found: Summit, starts: Tensor, units: Tensor, iteratio
         return climb(design.marginal, starts, held, iterations, ROUGH_NATS).points
 
 
-def _has_valley(design: Design, found: Summit, point: Tensor, value: float) -> bool:
-    chord = point.lerp(found.gaussian.center, point.new_tensor(CHORD)[:, None])
+def has_valley(design: Design, mode: TransportMap, point: Tensor, value: float) -> bool:
+    chord = point.lerp(mode.center, point.new_tensor(CHORD)[:, None])
     # Loose groups give noisy values, unless all are read along the same directions.
     if tight := design.grouping.loose:
         end = design.marginal.solve(point[None], tight=True)
@@ -250,7 +251,9 @@ def by_ascents(design: Design, found: Summit, runs: Ascent) -> list[Tensor]:
             continue
         value = float(design.marginal(point[None]))
         room = math.log1p(float(found.gaussian.whiten(point[None]).norm()))
-        if value + room > found.value - LIGHTEST_NATS and _has_valley(design, found, point, value):
+        if value + room > found.value - LIGHTEST_NATS and has_valley(
+            design, known[0], point, value
+        ):
             gaussian, settled = around_summit(design.marginal, point, covariance)
             strayed = not settled and gaussian.whiten(point[None]).norm() > RETURNED
             known.append(gaussian.replace(center=point) if strayed else gaussian)

@@ -7,7 +7,7 @@ import torch
 import otstan
 from otstan.job import running
 from otstan.multilevel.choice import Multilevel
-from otstan.multilevel.design import summit
+from otstan.multilevel.design import Summit, climb, summit
 from otstan.multilevel.rivals import Smeared
 from otstan.options import Options
 from otstan.stan import open_model
@@ -56,6 +56,9 @@ model {
   c ~ normal([3, 0, 3, 0], 2); sigma ~ std_normal(); tau ~ std_normal(); a ~ normal(0, tau);
   y ~ normal(log(exp(c[1] - exp(c[2]) * x) + exp(c[3] - exp(c[4]) * x)) + a[g], sigma);
 }"""
+NON_CENTRED = """
+parameters { real m; real<lower=0> tau; vector[J] z; }
+model { [m, tau] ~ normal(0, 5); z ~ std_normal(); y ~ normal(m + tau * z[g], 1); }"""
 
 
 def decays(rng, g):
@@ -133,3 +136,21 @@ def test_a_second_look_at_a_level_loses_none_of_its_modes(tmp_path):
     assert report.verdict != "unreliable"
     shares = [((fit.k == k) & (fit.b[:, 0] < fit.b[:, 1])).mean() for k in range(5)]
     np.testing.assert_allclose(shares, 0.1, atol=4 * 0.3 / report.ess**0.5)
+
+
+@pytest.mark.parametrize("depth", [6, 9])
+def test_an_ascent_that_stalls_down_a_log_scale_is_no_other_mode(tmp_path, monkeypatch, depth):
+    def stalled(marginal, starts, covariance, brief):
+        runs = climb(marginal, starts, covariance, 0)
+        return Summit(None, float(runs.values), False, runs)
+
+    monkeypatch.setattr("otstan.multilevel.rivals.summit", stalled)
+    (tmp_path / "m.stan").write_text(DATA + NON_CENTRED)
+    rng, g = np.random.default_rng(1), np.arange(1200) % 300
+    y = rng.normal(rng.normal(0, 0.5, 300)[g], 1)
+    data = {"N": len(g), "J": 300, "g": g + 1, "x": 0 * y, "y": y}
+    end = torch.tensor([y.mean(), -depth, *np.zeros(300)])
+    monkeypatch.setattr("otstan.multilevel.rivals._ends", lambda *_: [(end, True)])
+    with running(open_model(tmp_path / "m.stan", data), Options(seed=1), progress=False) as job:
+        multilevel = Multilevel(job, None)
+        assert multilevel.best(eager=False).convincing and not multilevel.leads
