@@ -21,7 +21,7 @@ from otstan.maps.mixture import totals
 from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT
 from otstan.multilevel.scouts import VALLEY_NATS
 from otstan.multilevel.structure import FEWEST_GROUPS, MOST_GLOBALS
-from otstan.search.peaks import CHORD
+from otstan.search.peaks import chord
 from otstan.search.waves import (
     FRESH_ITERATIONS,
     PLAUSIBLE_NATS,
@@ -70,10 +70,10 @@ class Pooled(Derived):
             points, values = map(torch.cat, zip((points, values), more, strict=True))
         left = values.argsort(descending=True, stable=True)
         left = left[values[left] > values.max() - nats]
-        kept, left, shares = left[:1], left[1:], points.new_tensor(CHORD)[:, None, None]
+        kept, left = left[:1], left[1:]
         while len(left) and len(kept) < MOST_ENDS:
-            chords = self(points[left].lerp(points[kept[-1]], shares).flatten(0, 1))
-            left = left[chords.view(len(CHORD), -1).amin(0) < values[left] - VALLEY_NATS]
+            heights = self(chord(points[left], points[kept[-1]]).flatten(0, 1))
+            left = left[heights.view(-1, len(left)).amin(0) < values[left] - VALLEY_NATS]
             kept, left = torch.cat([kept, left[:1]]), left[1:]
         return self.placed(points[kept])
 

@@ -20,7 +20,7 @@ from otstan.multilevel.design import ARRIVED_NATS, LEFT_SUMMIT, Design, Summit, 
 from otstan.multilevel.landmarks import ROUGH_SHARE, Landmarks
 from otstan.multilevel.pooling import Pooled
 from otstan.multilevel.scouts import RETURNED, TAILS_REACH, VALLEY_NATS, has_valley
-from otstan.search.peaks import CHORD
+from otstan.search.peaks import chord
 from otstan.search.trades import traded
 from otstan.search.waves import PLAUSIBLE_NATS, matters, usual_starts
 from otstan.targets.ascent import ascend
@@ -152,13 +152,13 @@ def _ends(job: Job, smeared: Smeared, known: Tensor) -> list[tuple[Tensor, bool]
     runs = ascend(smeared, starts, ITERATIONS, tolerance=ARRIVED_NATS, limited=True)
     falls = runs.values[: len(known)].max() - runs.values - PLAUSIBLE_NATS
     high, possible = (falls < nats * len(smeared.grouping.local) for nats in MISFIT_NATS)
-    kept, shares = [*range(len(known))], starts.new_tensor(CHORD)[:, None]
+    kept = [*range(len(known))]
 
     def parted(first: int, second: int) -> bool:
         points, lower = runs.points[[first, second]], runs.values[[first, second]].min()
         if (points[0] - points[1]).abs().max() < RETURNED:
             return False
-        return bool(smeared(points[0].lerp(points[1], shares)).min() < lower - VALLEY_NATS)
+        return bool(smeared(chord(points[0], points[1])).min() < lower - VALLEY_NATS)
 
     for run in runs.values.argsort(descending=True).tolist():
         if len(kept) < len(known) + MOST_RIVALS and (possible if runs.arrived[run] else high)[run]:

@@ -18,7 +18,7 @@ from otstan.multilevel.marginal import Solved
 from otstan.multilevel.structure import LARGEST_GROUP
 from otstan.potentials.quadratic import identity
 from otstan.search.axes import mixes, with_mixed_priors
-from otstan.search.peaks import CHORD
+from otstan.search.peaks import chord
 from otstan.search.scan import TAIL_NATS, Scan, Spot
 from otstan.search.survey import Extent, scan_point, strays
 from otstan.search.waves import PLAUSIBLE_NATS, box_starts, matters
@@ -229,14 +229,14 @@ def _held(design: Design, found: Summit, starts: Tensor, units: Tensor, iteratio
 
 
 def has_valley(design: Design, mode: TransportMap, point: Tensor, value: float) -> bool:
-    chord = point.lerp(mode.center, point.new_tensor(CHORD)[:, None])
+    between = chord(point, mode.center)
     # Loose groups give noisy values, unless all are read along the same directions.
     if tight := design.grouping.loose:
         end = design.marginal.solve(point[None], tight=True)
         value = float(end.values) if end.misfits.isfinite() else value
-    solved = design.marginal.solve(chord, tight=tight)
+    solved = design.marginal.solve(between, tight=tight)
     if tight and (failed := solved.misfits.isinf()).any():
-        solved = Solved.join([solved, design.marginal.solve(chord[failed])])
+        solved = Solved.join([solved, design.marginal.solve(between[failed])])
     # The solver's failures only bound the marginal from below, which shows no valley by itself.
     values = solved.values[solved.misfits.isfinite() | (solved.values < value - RELEVANT_NATS)]
     return bool((values < value - VALLEY_NATS).any())
@@ -251,9 +251,8 @@ def by_ascents(design: Design, found: Summit, runs: Ascent) -> list[Tensor]:
             continue
         value = float(design.marginal(point[None]))
         room = math.log1p(float(found.gaussian.whiten(point[None]).norm()))
-        if value + room > found.value - LIGHTEST_NATS and has_valley(
-            design, known[0], point, value
-        ):
+        heavy = value + room > found.value - LIGHTEST_NATS
+        if heavy and has_valley(design, found.gaussian, point, value):
             gaussian, settled = around_summit(design.marginal, point, covariance)
             strayed = not settled and gaussian.whiten(point[None]).norm() > RETURNED
             known.append(gaussian.replace(center=point) if strayed else gaussian)

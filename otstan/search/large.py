@@ -15,7 +15,7 @@ from otstan.errors import BudgetExhausted
 from otstan.job import Job, within_budget
 from otstan.maps.continuous import TransportMap
 from otstan.search.gaussian import UNINFORMED_SCALE, low_rank_rounds
-from otstan.search.peaks import CHORD
+from otstan.search.peaks import chord
 from otstan.search.waves import BOX_RADII, SCOUTS, box_starts
 from otstan.targets.ascent import ascend
 from otstan.targets.density import Density
@@ -86,9 +86,9 @@ def _climbed(density: Density, starts: Tensor, ends: list[End]) -> bool:
 
 def _parted(density: Density, lower: End, higher: End) -> bool:
     """Whether a valley is seen between them."""
-    chord = lower.point.lerp(higher.point, lower.point.new_tensor(CHORD)[:, None])
-    affordable = density.allowance >= len(chord)
-    return affordable and bool(density(chord).min() < lower.value - LARGE_VALLEY_NATS)
+    between = chord(lower.point, higher.point)
+    affordable = density.allowance >= len(between)
+    return affordable and bool(density(between).min() < lower.value - LARGE_VALLEY_NATS)
 
 
 def narrow_gaussian(center: Tensor) -> TransportMap:

@@ -53,6 +53,11 @@ class Peak:
         return value > self.value + SPIKE_NATS
 
 
+def chord(points: Tensor, end: Tensor) -> Tensor:
+    """Where to look for a valley on the way to `end`, along a new first dimension."""
+    return points.lerp(end, points.new_tensor(CHORD).view(-1, *[1] * points.ndim))
+
+
 def climbs_to(job: Job, peaks: list[Peak], point: Tensor, value: float) -> bool:
     """Whether no valley lies on the line from `point` to the nearest peak that is not below it.
 
@@ -63,8 +68,8 @@ def climbs_to(job: Job, peaks: list[Peak], point: Tensor, value: float) -> bool:
     peak = min(peaks, key=lambda peak: float(peak.distance(point[None])))
     if peak.distance(point[None]) < SAME_MODE:
         return True
-    chord = point.lerp(peak.summit, point.new_tensor(CHORD)[:, None])
-    return bool(job.density(chord).min() > min(value, peak.value) - POLISHED_NATS)
+    lowest = job.density(chord(point, peak.summit)).min()
+    return bool(lowest > min(value, peak.value) - POLISHED_NATS)
 
 
 def is_known(job: Job, peaks: list[Peak], found: Peak) -> bool:
